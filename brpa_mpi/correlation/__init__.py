@@ -1,0 +1,1 @@
+"""Correlation energies and sigma for given orbitals."""

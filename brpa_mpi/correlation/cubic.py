@@ -1,0 +1,154 @@
+"""The exchange in O(N^3), given a fast V: one application of V for each pair of points (p, q)."""
+
+import numpy as np
+
+from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.correlation.interface import Channel, energy_of
+from brpa_mpi.correlation.laplace import ExchangeTask, LaplaceAlgorithm
+from brpa_mpi.correlation.pairs import my_site_blocks, propagator_rows
+from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
+from brpa_mpi.runtime import Runtime
+
+# A batch of pairs, and the rows p that stay the same through many batches, fit in the L2 cache.
+_BATCH_ELEMENTS = 12_000
+_TILE_ELEMENTS = 14_000
+
+
+def sites_per_item(size: int) -> int:
+    """Enough rows of K for GEMM, yet only seconds of work."""
+    return int(np.clip(12_000 // size, 2, min(16, 2 + size // 8)))
+
+
+class Cubic(LaplaceAlgorithm):
+    """The loop over the sites u of p is split over ranks. K is symmetric, so q has v >= u."""
+
+    def exchange(self, task: ExchangeTask) -> Array:
+        kernel = self.hamiltonian.kernel.within(task.negligible_fraction)
+        loops = [_ChannelLoop(task, channel, kernel, self.runtime) for channel in task.channels]
+        items = blocks(kernel.size, sites_per_item(kernel.size))
+
+        def work(item: int) -> None:
+            sites = items[item]
+            core = np.array(task.core.rows(sites, slice(sites.start, None)), task.dtype, order="C")
+            core = core.reshape(core.shape[0] * core.shape[1], -1)
+            # Keep q >= p, and halve q = p, which is its own mirror. The rounding in K cancels only
+            # over whole blocks of times, so these must be symmetric first.
+            square = core[:, : len(core)]
+            square[:] = (square + square.T) / 2 * (np.tri(len(core)).T - np.eye(len(core)) / 2)
+            for loop in loops:
+                loop.add(sites, core)
+
+        totals = self.runtime.sum_over(
+            f"cubic {task.label}", len(items), work, lambda: task.pack([x.collect() for x in loops])
+        )
+        kept = self.runtime.team.total(sum(loop.kept for loop in loops))
+        points = kernel.size * len(task.core.times)
+        self.sizes["% of pairs"] = round(200 * kept / len(loops) / (points * (points + 1)))
+        return totals
+
+
+class _ChannelLoop:
+    """Rows are points p = (u, k), site-major, so that v >= u is a contiguous range."""
+
+    def __init__(self, task: ExchangeTask, channel: Channel, kernel: Kernel, run: Runtime) -> None:
+        self._task, self._channel, self._kernel = task, channel, kernel
+        size, self._times = kernel.size, len(task.core.times)
+        tables = run.team.shared_zeros((6, size, self._times, size), task.dtype)
+        w, o, w_squared, o_squared = tables[:4]
+        interleaved = tables[4:].reshape(size, self._times, size, 2)
+        for rows in my_site_blocks(run, size):
+            new_o, new_w = propagator_rows(channel, task.core.times, rows)
+            w[rows] = interleaved[rows, :, :, 0] = rounded(new_w.swapaxes(0, 1), task.dtype)
+            o[rows] = interleaved[rows, :, :, 1] = rounded(new_o.swapaxes(0, 1), task.dtype)
+            # The floor keeps products normal numbers, and only raises the bounds they give.
+            w_squared[rows], o_squared[rows] = w[rows] ** 2 + 1e-18, o[rows] ** 2 + 1e-18
+        run.team.assemble(tables)
+        self._w, self._o, self._w_squared, self._o_squared = tables[:4].reshape(4, -1, size)
+        self._g = interleaved.reshape(-1, 2 * size)
+        self._energy, self.kept = 0.0, 0
+        if task.sigma:
+            self._largest = np.maximum(self._g.max(axis=1), -self._g.min(axis=1))
+            self._f = np.zeros(self._g.shape)
+            self._fock = rounded(channel.occupied @ channel.fock_ov @ channel.virtual.T, task.dtype)
+        if not isinstance(kernel, DiagonalKernel):
+            batch = max(4, _BATCH_ELEMENTS // size) if kernel.name != "dense" else 256
+            self._plan = kernel.plan(batch, task.dtype, run.threads)
+
+    def add(self, sites: slice, core: Array) -> None:
+        p = slice(sites.start * self._times, sites.stop * self._times)
+        q = slice(p.start, None)
+        if isinstance(self._kernel, DiagonalKernel):
+            self._add_on_site(p, q, core, self._kernel.diagonal)
+        else:
+            self._add_pairs(p.start, core, self._significant(p, q, core))
+        if self._task.sigma:
+            # -W^T (K * (O f0 W^T)) O, folded into F; 4 M'^2 N^3.
+            o, w = self._o[q], self._w[q]
+            self._f[p, 1::2] -= (core * (self._o[p] @ self._fock @ w.T)) @ o
+            self._f[p, 0::2] += (core * (self._w[p] @ self._fock.T @ o.T)) @ w
+
+    def _add_on_site(self, p: slice, q: slice, core: Array, diagonal: Array) -> None:
+        """A diagonal V commutes with the products, so the sum over q is a GEMM."""
+        densities = self._w[q] * self._o[q]
+        mine = densities[: len(core)]
+        potential = (core @ densities) * diagonal
+        self._energy -= self._channel.weight * float(np.vdot(potential, mine))
+        self.kept += np.count_nonzero(core)
+        if self._task.sigma:
+            self._f[p] += self._g[p] * potential.repeat(2, axis=1)
+            self._f[q] += self._g[q] * (core.T @ (mine * diagonal)).repeat(2, axis=1)
+
+    def _significant(self, p: slice, q: slice, core: Array) -> Array:
+        """Which pairs to keep. The bounds of the others add up to this item's part of the budget.
+
+        A pair's energy is at most weight |K_pq| |V| |W_p * O_q| |O_p * W_q|.
+        """
+        task = self._task
+        forward = np.sqrt(self._w_squared[p] @ self._o_squared[q].T)  # M'^2 N^3
+        mirror = np.sqrt(self._o_squared[p] @ self._w_squared[q].T)  # M'^2 N^3
+        strength = np.abs(core) * self._kernel.norm
+        bounds = self._channel.weight * strength * forward * mirror
+        allowed = task.negligible / len(task.channels) * len(core) / len(self._g)
+        # Whole octaves are dropped, so that rounding does not decide between equal pairs.
+        octaves = (np.frexp(bounds / allowed)[1] + 60).clip(0, 61)
+        dropped = np.bincount(octaves.ravel(), bounds.ravel(), 62).cumsum() <= allowed
+        keep = ~dropped[octaves] & (core != 0)
+        if task.sigma:
+            # What a pair adds to one element of sigma must be below tol too.
+            effect = strength * np.maximum(forward, mirror) * self._largest[q]
+            keep |= effect > 10 * task.negligible / self._kernel.size
+        return keep
+
+    def _add_pairs(self, start: int, core: Array, keep: Array) -> None:
+        from brpa_mpi.correlation.cubic_loops import add_potentials, fill_products
+
+        plan, dtype = self._plan, self._task.dtype
+        products = plan.source.view(dtype)
+        for tile in blocks(len(core), max(4, _TILE_ELEMENTS // self._kernel.size)):
+            columns, rows = np.nonzero(keep[tile].T)
+            weights = core[tile][rows, columns]
+            first, second = rows + (start + tile.start), columns + start
+            self.kept += len(weights)
+            for batch in blocks(len(weights), len(products)):
+                fill_products(self._g, first[batch], second[batch], products)
+                if self._task.sigma:
+                    potentials = plan.apply().view(dtype)
+                    add_potentials(
+                        self._g, first[batch], second[batch], weights[batch], potentials, self._f
+                    )
+                else:
+                    energies = plan.cross_energies()[: batch.stop - batch.start]
+                    self._energy -= self._channel.weight * float(weights[batch] @ energies)
+
+    def collect(self) -> tuple[float, Array | None]:
+        energy, self._energy = self._energy, 0.0
+        if not self._task.sigma:
+            return energy, None
+        size = self._kernel.size
+        sigma = np.zeros((size, size))
+        for rows in blocks(len(self._f), size):  # W^T F2 - F1^T O: 4 M' N^3
+            f1, f2 = np.moveaxis(self._f[rows].reshape(size, size, 2), 2, 0).copy()
+            sigma += self._w[rows].T @ f2 - f1.T @ self._o[rows]
+        self._f.fill(0)
+        return energy_of(self._channel, sigma), sigma

@@ -1,0 +1,68 @@
+"""The screening in as few matrices as an error allows: L(w) ~ 1 + sum_r f_r(w) D_r.
+
+The nodes are enough for the worst case. The actual L varies less, over the transitions that
+exist, and each term saved is one GEMM less for every orbital pair.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.amplitudes import Ring
+from brpa_mpi.correlation.interface import Channel
+from brpa_mpi.correlation.pairs import my_site_blocks
+from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.quadrature.coarse_times import spectrum
+from brpa_mpi.runtime import Runtime
+
+# The terms come from a Gram matrix, which resolves only half the digits.
+_RESOLVED = 1e-7
+
+
+class Dressing:
+    """Made collectively, to a relative rms `error` in (L - 1) V and in L V."""
+
+    def __init__(
+        self, ring: Ring, channels: Sequence[Channel], error: float, dtype: type, runtime: Runtime
+    ) -> None:
+        self._nodes, size = ring.nodes, ring.kernel.size
+        self.mixing, combination = np.eye(len(ring.nodes)), np.eye(len(ring.nodes))
+        if error > _RESOLVED and dtype is np.float32:
+            self.mixing, combination = _principal_terms(ring, channels, error, runtime)
+        terms = runtime.team.shared_zeros((len(combination), size, size), dtype)
+        for rows in my_site_blocks(runtime, size):
+            change = ring.screening[:, rows] - np.eye(rows.stop - rows.start, size, rows.start)
+            terms[:, rows] = rounded(np.tensordot(combination, change, axes=1), dtype)
+        self.terms = runtime.team.assemble(terms)  # D_r; f_r(w_m) is mixing[m, r]
+
+    def dress(self, pairs: Array, w: Array) -> Array:
+        """S[r] = pairs[r] L(w[r]); 2 N^2 for each row and term."""
+        dressed, product = pairs.copy(), np.empty_like(pairs)
+        functions = (self.mixing.T @ self._nodes.basis(w)).astype(pairs.dtype)
+        for values, term in zip(functions, self.terms, strict=True):
+            np.matmul(pairs, term, out=product)
+            product *= values[:, None]
+            dressed += product
+        return dressed
+
+
+def _principal_terms(
+    ring: Ring, channels: Sequence[Channel], error: float, runtime: Runtime
+) -> tuple[Array, Array]:
+    """f_r(w_m), and the combinations of the L_m - 1 that make the D_r."""
+    nodes, count = ring.nodes, len(ring.nodes)
+    gram = np.zeros((count + 1, count + 1))
+    for rows in my_site_blocks(runtime, ring.kernel.size):
+        stack = np.concatenate([ring.potential_rows(rows), ring.kernel.matrix[None, rows]])
+        gram += np.tensordot(stack, stack, axes=([1, 2], [1, 2]))
+    gram = runtime.team.sum(gram)
+    w = np.concatenate([channel.transitions.ravel() for channel in channels])
+    weights = spectrum(nodes.lo, nodes.hi, w, 1 / w)
+    samples = nodes.basis(weights.energies) * np.sqrt(weights.share)  # [m, w]
+    with_identity = np.vstack([samples, np.sqrt(weights.share)])
+    whole = np.vdot(with_identity, gram @ with_identity)
+    root = np.linalg.qr(samples.T, mode="r")  # the l_m are orthonormal after root^-1
+    variances, modes = np.linalg.eigh(root @ gram[:-1, :-1] @ root.T)
+    kept = modes[:, variances.cumsum() > error**2 * min(whole, variances.sum())]
+    return np.linalg.solve(root, kept), kept.T @ root

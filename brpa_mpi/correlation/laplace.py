@@ -1,0 +1,116 @@
+"""What the cubic and the quartic algorithm share: all but the exchange loop."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.amplitudes import Amplitudes
+from brpa_mpi.correlation.core import Core
+from brpa_mpi.correlation.exchange_error import choose_times, error_transfer, exchange_ratio
+from brpa_mpi.correlation.precision import precision_for
+from brpa_mpi.correlation.direct import direct_sigma
+from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, Request, pack
+from brpa_mpi.correlation.pairs import LaplacePairs
+from brpa_mpi.correlation.solver import AmplitudeSolver, require_accuracy
+from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.kernels import DiagonalKernel
+from brpa_mpi.quadrature.coarse_times import CoarseTimes
+from brpa_mpi.quadrature.interpolation import Interpolation
+from brpa_mpi.runtime import Runtime
+
+# Shares of the error budget: the coarse times; and each of skipped pairs and single precision.
+_TIMES_SHARE, _NEGLECT_SHARE = 0.4, 0.1
+# Terms of both signs make up the exchange, so a small total is no reason for a coarser grid.
+_LEAST_EXCHANGE = 0.05
+
+
+@dataclass(frozen=True)
+class ExchangeTask:
+    """The exchange of all channels, and what it may neglect."""
+
+    label: str
+    core: Core
+    channels: Sequence[Channel]
+    sigma: bool
+    dtype: type
+    negligible: float  # energy that may be left out
+    size: float  # of the energy, for relative errors
+
+    @property
+    def negligible_fraction(self) -> float:
+        return self.negligible / self.size
+
+    def pack(self, parts: Sequence[tuple[float, Array | None]]) -> Array:
+        """The flat result from each channel's energy and sigma."""
+        sigma = [matrix for _, matrix in parts if matrix is not None]
+        return pack([sum(energy for energy, _ in parts)], sigma)
+
+
+class LaplaceAlgorithm(Algorithm):
+    """For grid Hamiltonians, in O(N^2) memory."""
+
+    def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
+        super().__init__(hamiltonian, request, runtime)
+        self._solver = AmplitudeSolver(hamiltonian.kernel, request, runtime)
+        self._grid: tuple[Interpolation, CoarseTimes] | None = None
+        self._exchange_ratio = 0.0  # |exchange / direct|, as far as it is known
+
+    @abstractmethod
+    def exchange(self, task: ExchangeTask) -> Array:
+        """The exchange energy, followed by sigma[channel, x, y] if asked. Collective."""
+
+    def __call__(self, channels: Sequence[Channel]) -> Correlation:
+        amplitudes = self._solver(LaplacePairs(channels, self.runtime), self.request.error)
+        self.sizes = dict(self._solver.sizes)
+        if not self.request.exchange:
+            return Correlation(amplitudes.direct, 0.0)
+        on_site = isinstance(self.hamiltonian.kernel, DiagonalKernel)
+        if on_site and not self.request.sigma and len(channels) == 1:
+            # (ib|ja) = (ia|jb), so the exchange cancels the equal-spin direct energy.
+            return Correlation(amplitudes.direct, -amplitudes.direct / channels[0].weight)
+        with self.runtime.timed("exchange"):
+            totals = self._checked_exchange(amplitudes, channels)
+        if not self.request.sigma:
+            return Correlation(amplitudes.direct, float(totals[0]))
+        with self.runtime.timed("direct sigma"):
+            sigma = np.array(direct_sigma(amplitudes, channels, self.runtime))
+        sigma += totals[1:].reshape(sigma.shape)
+        return Correlation(amplitudes.direct, float(totals[0]), list(sigma))
+
+    def _checked_exchange(self, amplitudes: Amplitudes, channels: Sequence[Channel]) -> Array:
+        """Choose times for the expected size of the exchange, and again if it turns out larger."""
+        direct = abs(amplitudes.direct) + 1e-300
+        if not self._exchange_ratio:
+            estimate = exchange_ratio(amplitudes.kernel, channels, self.runtime.team)
+            self._exchange_ratio = max(estimate, _LEAST_EXCHANGE)
+        allowed = _TIMES_SHARE * self.request.error
+        for label in ("exchange", "refined exchange"):
+            size = self._exchange_ratio * direct
+            grid = self._times(amplitudes, channels, allowed / size)
+            self.sizes["times"] = len(grid.times)
+            negligible = _NEGLECT_SHARE * self.request.error
+            dtype = precision_for(self.hamiltonian.size, size, 2 * negligible)
+            core = Core(amplitudes, grid)
+            task = ExchangeTask(label, core, channels, self.request.sigma, dtype, negligible, size)
+            totals = self.exchange(task)
+            if abs(totals[0]) <= 1.5 * size:
+                break
+            self._exchange_ratio, self._grid = abs(totals[0]) / direct, None
+        reached = error_transfer(amplitudes) * grid.error * size
+        require_accuracy("the exchange energy", reached, 1.5 * allowed)
+        return totals
+
+    def _times(
+        self, amplitudes: Amplitudes, channels: Sequence[Channel], error: float
+    ) -> CoarseTimes:
+        """Times for a relative `error` in the exchange. They stay as long as the nodes do."""
+        if self._grid is None or self._grid[0] is not amplitudes.nodes:
+            # A small system has few transitions to average over, and its times cost little.
+            caution = 1 + (50 / self.hamiltonian.size) ** 2
+            target = min(error / error_transfer(amplitudes), 5e-3) / caution
+            times = self.runtime.team.on_root(lambda: choose_times(amplitudes, channels, target))
+            self._grid = amplitudes.nodes, times
+        return self._grid[1]

@@ -1,0 +1,1 @@
+"""Algorithms 1-6 of the paper."""

@@ -1,0 +1,28 @@
+"""When the exchange may run in single precision."""
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+
+_UNIT_ROUNDOFF = 2.0**-24
+# Below this many terms a sum is too cheap to gain, and too short for rounding to average out.
+_SHORTEST = 100
+
+
+def precision_for(terms: int, size: float, allowed: float) -> type:
+    """float32 if its rounding, in sums of `terms` products, keeps an energy within `allowed`.
+
+    The estimate sqrt(terms) u is the probabilistic bound for one sum. It takes no credit for
+    the averaging between the many sums that make up the energy, which add up in float64.
+    """
+    survives = np.sqrt(terms) * _UNIT_ROUNDOFF * size <= allowed
+    return np.float32 if terms >= _SHORTEST and survives else np.float64
+
+
+def rounded(array: Array, dtype: type) -> Array:
+    """A contiguous copy, without the tiny elements whose products would be slow denormals."""
+    result: Array = np.array(array, dtype, order="C")
+    if dtype is np.float32:
+        magnitude = np.abs(result)
+        result[magnitude < 1e-11 * magnitude.max(initial=0)] = 0
+    return result

@@ -1,0 +1,184 @@
+"""The exchange in O(N^5): T is built for one occupied orbital at a time, as in DF-MP2.
+
+It serves any Hamiltonian, and holds arrays of the size of B[i, a, x] once per node.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.correlation.amplitudes import Adiabatic, Amplitudes, Ring
+from brpa_mpi.correlation.dressing import Dressing
+from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, Request, pack
+from brpa_mpi.correlation.pairs import ExplicitPairs
+from brpa_mpi.correlation.precision import precision_for
+from brpa_mpi.correlation.solver import AmplitudeSolver
+from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.runtime import Runtime
+
+_PAIRS_PER_BLOCK = 2048
+
+
+def block_bytes(max_memory: float) -> float:
+    """The size of one work array. A few exist at a time, and larger ones are no faster."""
+    return min(max_memory / 16, 64e6)
+
+
+class Quintic(Algorithm):
+    """The loop over occupied orbitals i is split over ranks."""
+
+    def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
+        super().__init__(hamiltonian, request, runtime)
+        self._solver = AmplitudeSolver(hamiltonian.kernel, request, runtime)
+
+    def __call__(self, channels: Sequence[Channel]) -> Correlation:
+        pairs = ExplicitPairs(self.hamiltonian, channels, self.runtime)
+        amplitudes = None  # first-order ones need no grid here
+        if self.request.amplitudes != "first-order":
+            amplitudes = self._solver(pairs, self.request.error)
+        self.sizes = dict(self._solver.sizes)
+        if amplitudes and not self.request.exchange:
+            return Correlation(amplitudes.direct, 0.0)
+        with self.runtime.timed("exchange"):
+            loop = _Loop(self, pairs, amplitudes)
+            count = len(loop.items)
+            totals = self.runtime.sum_over("quintic exchange", count, loop.add, loop.collect)
+        direct = amplitudes.direct if amplitudes else float(totals[0])
+        size = self.hamiltonian.size
+        sigma = list(totals[2:].reshape(-1, size, size)) if self.request.sigma else None
+        return Correlation(direct, float(totals[1]), sigma)
+
+
+@dataclass(frozen=True)
+class _Spin:
+    """One channel's factors of T."""
+
+    channel: Channel
+    bare: Array  # B[i, a, x]
+    dressed: Array  # S[i, a, x]; B itself unless the amplitudes are the ring ones
+
+
+class _Loop:
+    def __init__(self, owner: Quintic, pairs: ExplicitPairs, amplitudes: Amplitudes | None) -> None:
+        self._hamiltonian, self._runtime = owner.hamiltonian, owner.runtime
+        self._kernel: Kernel = owner.hamiltonian.kernel
+        self._amplitudes, self._sigma = amplitudes, owner.request.sigma
+        self._dtype: type = np.float64
+        self._dressing = None
+        if isinstance(amplitudes, Ring):
+            size, allowed = abs(amplitudes.direct) / 2 + 1e-300, 0.2 * owner.request.error
+            if not self._sigma:
+                self._dtype = precision_for(self._kernel.size, size, allowed)
+            self._dressing = Dressing(
+                amplitudes, pairs.channels, allowed / size, self._dtype, self._runtime
+            )
+            owner.sizes["terms of L"] = len(self._dressing.terms)
+        self._spins = [
+            self._factors(channel, bare)
+            for channel, bare in zip(pairs.channels, pairs.vertices, strict=True)
+        ]
+        # The costliest first: an energy needs only j <= i.
+        self.items = [(s, i) for s, x in enumerate(self._spins) for i in range(len(x.bare))[::-1]]
+        self._energies = np.zeros(2)
+        # For each spin, i -> (sum_jb T~ B[jb] V, sum_jb T~ f0_jb).
+        self._contracted: list[dict[int, tuple[Array, Array]]] = [{} for _ in self._spins]
+
+    def _factors(self, channel: Channel, bare: Array) -> _Spin:
+        if self._dressing is None:
+            return _Spin(channel, bare, bare)
+        team, size = self._runtime.team, bare.shape[-1]
+        dressed = team.shared_zeros(bare.shape, self._dtype)
+        w, mine = channel.transitions.ravel(), team.slab(channel.transitions.size)
+        source, target = bare.reshape(-1, size)[mine], dressed.reshape(-1, size)[mine]
+        for part in blocks(len(source), _PAIRS_PER_BLOCK):  # 2 M N^2 a pair
+            target[part] = self._dressing.dress(source[part].astype(self._dtype), w[mine][part])
+        return _Spin(channel, bare, team.assemble(dressed))
+
+    def add(self, item: int) -> None:
+        s, i = self.items[item]
+        spin = self._spins[s]
+        w = spin.channel.transitions[i]
+        potential = self._kernel.apply_right(spin.bare[i]).astype(self._dtype, copy=False)
+        left = self._left_factor(spin, i)
+        y, singles = np.zeros(potential.shape), np.zeros(len(w))
+        for other, occupied, count in self._partners(s, i):
+            bare = other.bare[occupied].astype(self._dtype, copy=False)
+            integrals = np.tensordot(bare, potential, axes=(2, 1))  # (jb|ia) as [j, b, a]
+            t = self._amplitude_block(left, w, other, occupied, integrals)
+            weight = spin.channel.weight * count / 2
+            self._energies[0] += weight * other.channel.weight * _dot(t, integrals)
+            if other is spin:
+                self._energies[1] -= weight * _dot(t.swapaxes(1, 2), integrals)
+            if self._sigma:
+                combined = other.channel.weight * t - (t.swapaxes(1, 2) if other is spin else 0)
+                y += np.tensordot(combined, bare, axes=([0, 1], [0, 1]))
+                singles += np.tensordot(other.channel.fock_ov[occupied], combined)
+        if self._sigma:
+            self._contracted[s][i] = self._kernel.apply_right(y), singles
+
+    def _partners(self, s: int, i: int) -> list[tuple[_Spin, slice, int]]:
+        """Blocks of orbitals j, and how often each counts. An energy takes each pair once."""
+        partners = []
+        for index, other in enumerate(self._spins):
+            occupied, virtuals, size = other.bare.shape
+            length = 8 * virtuals * max(size, self._spins[s].bare.shape[1])
+            width = max(1, int(block_bytes(self._runtime.max_memory) / length))
+            if self._sigma:
+                partners += [(other, part, 1) for part in blocks(occupied, width)]
+            elif index == s:
+                partners += [(other, part, 2) for part in blocks(i, width)]
+                partners += [(other, slice(i, i + 1), 1)]
+            elif index < s and self._amplitudes is None:  # else the direct energy is known
+                partners += [(other, part, 2) for part in blocks(occupied, width)]
+        return partners
+
+    def _left_factor(self, spin: _Spin, i: int) -> Array:
+        if isinstance(self._amplitudes, Adiabatic):
+            return self._amplitudes.half(spin.bare[i], spin.channel.transitions[i])
+        return self._kernel.apply_right(spin.dressed[i])
+
+    def _amplitude_block(
+        self, left: Array, w: Array, other: _Spin, occupied: slice, integrals: Array
+    ) -> Array:
+        """T[j, b, a] for one i, whose transition energies are `w`."""
+        other_w = other.channel.transitions[occupied]
+        if self._amplitudes is None:
+            return integrals / np.add.outer(-other_w, -w)
+        if isinstance(self._amplitudes, Ring):
+            t = np.tensordot(other.dressed[occupied], left, axes=(2, 1))
+            t /= np.add.outer(-other_w.astype(self._dtype), -w.astype(self._dtype))
+            return t
+        t = np.zeros(integrals.shape)
+        for weights, half in zip(self._amplitudes.nodes.basis(other_w), left, strict=True):
+            t += weights[:, :, None] * np.tensordot(other.bare[occupied], half, axes=(2, 1))
+        return t
+
+    def collect(self) -> Array:
+        energies, self._energies = self._energies, np.zeros(2)
+        spins = zip(self._spins, self._contracted, strict=True) if self._sigma else []
+        return pack(energies, [self._sigma_of(spin.channel, rows) for spin, rows in spins])
+
+    def _sigma_of(self, channel: Channel, rows: dict[int, tuple[Array, Array]]) -> Array:
+        """sigma_qi = sum_a (qa|Y_ia) and sigma_aq = -sum_i (iq|Y_ia), from this rank's i."""
+        orbitals = np.hstack([channel.occupied, channel.virtual])
+        count, occupied, size = orbitals.shape[1], len(channel.e_occupied), self._kernel.size
+        sigma = np.zeros((count, count))
+        mine = list(rows)
+        y = np.empty((len(mine), count - occupied, size))
+        for row, i in enumerate(mine):
+            y[row], sigma[occupied:, i] = rows.pop(i)
+        width = max(1, int(2 * block_bytes(self._runtime.max_memory) / (8 * count * size)))
+        for q in blocks(count, width):
+            b = self._hamiltonian.vertex(self._runtime.team, channel.spin, orbitals[:, q], orbitals)
+            sigma[q, mine] += np.tensordot(b[:, occupied:], y, axes=([1, 2], [1, 2]))
+            for row, i in enumerate(mine):
+                sigma[occupied:, q] -= y[row] @ b[:, i].T
+        return orbitals @ sigma @ orbitals.T
+
+
+def _dot(first: Array, second: Array) -> float:
+    """Short sums in the arrays' own precision, and their total in float64."""
+    return float(np.einsum("jba,jba->jb", first, second).sum(dtype=float))

@@ -1,0 +1,162 @@
+"""The screening at the nodes: L_m = (1 + V C_m)^-1 with C_m = sum_n L_n^T Q_n / (w_m + w_n).
+
+Every rank owns a slab of rows of all L_m, so the work and the DIIS history shrink with the ranks
+however few the nodes are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.acfd import Frequencies
+from brpa_mpi.correlation.coupling import Coupling
+from brpa_mpi.diis import Diis
+from brpa_mpi.errors import ConvergenceError
+from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.quadrature.interpolation import Interpolation
+from brpa_mpi.runtime import Runtime
+
+DIIS_DEPTH = 4
+# The first steps run in single precision, until this relative error. Later steps remove their
+# rounding with the rest of the error.
+_ROUGH_UNTIL, _ROUGH_FROM_SIZE = 2e-4, 100
+
+
+@dataclass(frozen=True)
+class _Strategy:
+    mixing: float
+    plain_steps: int  # before DIIS starts
+    exact_steps: float  # that invert 1 + V C; later ones use L for its inverse, by GEMM alone
+    most_steps: int
+    depth: int = DIIS_DEPTH
+
+
+# DIIS can end on a root that does not stabilise. The damped iteration from L = 1 does not, so
+# each fallback follows it for longer.
+_WARM = _Strategy(0.8, 0, 0, 25)
+_COLD = (
+    _Strategy(0.8, 1, 1, 40),
+    _Strategy(0.6, 12, np.inf, 150, 8),
+    _Strategy(0.5, 300, np.inf, 600, 8),
+)
+
+
+class Screening:
+    """Solves for L on one set of orbitals. All methods are collective."""
+
+    def __init__(
+        self, sums: Array, nodes: Interpolation, kernel: Kernel, coupling: Coupling, run: Runtime
+    ) -> None:
+        self._sums, self._nodes, self._kernel, self._coupling = sums, nodes, kernel, coupling
+        self._runtime, self._team = run, run.team
+        self._rows = self._team.slab(kernel.size)
+        self._identity = np.eye(self._rows.stop - self._rows.start, kernel.size, self._rows.start)
+        self._diagonal = self._identity.nonzero()
+        self.screening = self._team.shared_zeros(sums.shape)  # L
+        self._single = self._team.shared_zeros(sums.shape, np.float32)  # L again
+        self._scratch = self._team.shared_zeros(sums.shape)
+        self._single_scratch = self._team.shared_zeros(sums.shape, np.float32)
+        self.direct = np.nan
+        self.steps = 0
+
+    def solve(self, error: float, start: Array | None = None) -> None:
+        """Converge to a relative `error`; `start` holds this rank's rows of a nearby L."""
+        cold = np.broadcast_to(self._identity, self._sums[:, self._rows].shape)
+        attempts = [(_WARM, start)] if start is not None else []
+        for strategy, first in attempts + [(strategy, cold) for strategy in _COLD]:
+            with np.errstate(all="ignore"):
+                converged = self._iterate(np.array(first, order="C"), strategy, error)
+            if converged and self._is_stabilising(error):
+                return
+        raise ConvergenceError(
+            "the RPA screening equations did not end on their stabilising root. The gap "
+            f"({self._nodes.lo:.3g}) is too small for this coupling, or the RPA is nearly "
+            "unstable. Try a looser tol, unrestricted orbitals, or orbitals with a larger gap"
+        )
+
+    def _publish(self, target: Array, rows: Array) -> None:
+        self._team.replace(target, (slice(None), self._rows), rows)
+
+    def _iterate(self, mine: Array, strategy: _Strategy, error: float) -> bool:
+        diis = Diis(strategy.depth, strategy.mixing, self._team.sum, np.float32)
+        changes = [np.inf]
+        rough = strategy is _COLD[0] and self._kernel.size >= _ROUGH_FROM_SIZE
+        for step in range(strategy.most_steps):
+            self._runtime.poll()
+            self.steps += 1
+            exact = step < strategy.exact_steps
+            update = self._exact_update(mine, rough) if exact else self._newton_update(mine, rough)
+            flat = update.reshape(-1)
+            middle = mine[len(mine) // 2] - self._identity  # a typical L - 1
+            squares = np.array([flat @ flat, len(mine) * np.vdot(middle, middle)], dtype=float)
+            change, scale = np.sqrt(self._team.sum(squares))
+            if not change <= 30 * min(changes) + 1e3 * exact:
+                return False
+            if step >= strategy.plain_steps:
+                mine += diis.move(update)
+            else:
+                mine += update * (1.0 if strategy.exact_steps == 1 else strategy.mixing)
+            # What is left after this step, if the last rate of convergence goes on.
+            left = change * np.clip(change / changes[-1], 0.1, 1) if len(changes) > 1 else change
+            if left <= error * scale + 1e-15 * self._kernel.size and not rough:
+                self._publish(self.screening, mine)
+                return True
+            rough = rough and left > _ROUGH_UNTIL * scale
+            changes.append(change + 1e-300)
+        return False
+
+    def _couple(self, mine: Array, rough: bool) -> Array:
+        """(V C_m)^T = sum_n Q_n L_n V / (w_m + w_n), on every rank."""
+        self._publish(self._single, mine)
+        if not rough:
+            self._publish(self.screening, mine)
+        screening, coupled = (self._single, self._single_scratch) if rough else (self.screening, self._scratch)
+        products = np.empty(mine.shape, coupled.dtype)
+        for n, sums in enumerate(self._sums[:, self._rows]):  # 4 M N^3
+            products[n] = self._kernel.apply_right(sums.astype(coupled.dtype, copy=False) @ screening[n])
+        self._publish(coupled, np.tensordot(self._nodes.cauchy.astype(coupled.dtype), products, axes=1))
+        return coupled
+
+    def _newton_update(self, mine: Array, rough: bool) -> Array:
+        """R L for R = 1 - L (1 + V C). It only sets a direction, so single precision serves."""
+        coupled = self._couple(mine, rough)
+        update = np.empty(mine.shape, np.float32)
+        for m, rows in enumerate(self._single[:, self._rows] if rough else mine):
+            residual = rows @ coupled[m].T  # 2 N^3
+            residual += rows
+            residual[self._diagonal] -= 1
+            np.matmul(np.negative(residual, dtype=np.float32), self._single[m], out=update[m])
+        return update
+
+    def _exact_update(self, mine: Array, rough: bool) -> Array:
+        """(1 + V C)^-1 - L. The inverses are split over the nodes."""
+        coupled = self._couple(mine, rough)
+        inverses = self._single if rough else self.screening
+        factorise, invert = get_lapack_funcs(("getrf", "getri"), (coupled,))
+        self._team.clear(inverses)
+        size = self._kernel.size
+        for m in self._team.mine(range(len(mine))):
+            matrix = (coupled[m] + np.eye(size, dtype=coupled.dtype)).T
+            factors, pivots, _ = factorise(matrix, overwrite_a=True)
+            inverses[m] = invert(factors, pivots, lwork=64 * size, overwrite_lu=True)[0]
+        return self._team.assemble(inverses)[:, self._rows] - mine
+
+    def _is_stabilising(self, error: float) -> bool:
+        """Compare the energy with the frequency integral for the same Q_m.
+
+        Another root differs from it by at least the lowest excitation energy.
+        """
+        coupled = self._kernel.apply_right(self._sums[:, self._rows])  # Q V
+        response = self.screening[:, self._rows] - self._identity
+        self.direct = self._team.total(float(np.vdot(response, coupled))) / 2
+        self._publish(self._scratch, coupled)
+        size = abs(self.direct) + 1e-300
+        margin = 0.5 * self._coupling.lowest_excitation + 10 * (error + self._nodes.error) * size
+        frequencies = Frequencies(self._coupling, min(0.1, 0.3 * margin / size))
+        response = frequencies.response(self._nodes.nodes)
+        integral = frequencies.rpa_energy(
+            self._team, lambda e: np.tensordot(response[e], self._scratch, axes=1)
+        )
+        return abs(integral - self.direct) < margin

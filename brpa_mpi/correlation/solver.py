@@ -1,0 +1,129 @@
+"""From pair sums to amplitudes within an error budget: what all exchange orders share."""
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.acfd import Frequencies, averaged_interaction
+from brpa_mpi.correlation.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring
+from brpa_mpi.correlation.coupling import Coupling, survey
+from brpa_mpi.correlation.interface import Request
+from brpa_mpi.correlation.pairs import Pairs, my_site_blocks
+from brpa_mpi.correlation.screening import Screening
+from brpa_mpi.errors import AccuracyError
+from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.quadrature.interpolation import Interpolation, interpolation
+from brpa_mpi.runtime import Runtime
+
+# Of the error budget, for each of: the nodes, their fit by exponentials, and the iteration.
+_SHARE = 0.25
+_COARSEST, _FINEST = 2e-4, 1e-12
+
+
+def relative_error(allowed: float, size: float) -> float:
+    """The relative accuracy to aim for, in a quantity of at most `size`."""
+    return float(np.clip(allowed / (size + 1e-300), _FINEST, _COARSEST))
+
+
+def require_accuracy(step: str, reached: float, allowed: float) -> None:
+    if not reached <= allowed:
+        raise AccuracyError(
+            f"tol is out of reach: rounding leaves {step} with an error of up to {reached:.1e}, "
+            f"where {allowed:.1e} is allowed. Raise tol by a factor {2 * reached / allowed:.0f}"
+        )
+
+
+class AmplitudeSolver:
+    """Serves one SCF run. It keeps its nodes while they suit the spectrum, and warm-starts L."""
+
+    def __init__(self, kernel: Kernel, request: Request, runtime: Runtime) -> None:
+        self._kernel, self._request, self._runtime = kernel, request, runtime
+        self._nodes: Interpolation | None = None
+        self._last: tuple[Interpolation, Array] | None = None  # this rank's rows of L
+        self.sizes: dict[str, int] = {}
+
+    def __call__(self, pairs: Pairs, allowed: float) -> Amplitudes:
+        """Amplitudes whose direct energy takes at most half of the `allowed` error."""
+        kind = self._request.amplitudes
+        with self._runtime.timed("pair sums"):
+            coupling = survey(pairs, self._kernel, screened=kind != "first-order")
+        # A soft mode magnifies every error by the inverse of its excitation energy.
+        size = coupling.energy * pairs.lo / coupling.lowest_excitation
+        if kind == "first-order":
+            size *= 3  # it attains the bound, and takes the error of the nodes twice
+        error = relative_error(_SHARE * allowed, size)
+        nodes = self._nodes = self._choose_nodes(pairs, coupling, error)
+        self.sizes = {"nodes": len(nodes)}
+        if kind == "adiabatic":
+            amplitudes, fit_error = self._adiabatic(pairs, coupling, nodes, error)
+        else:
+            with self._runtime.timed("pair sums"):
+                sums, fit_error = pairs.sums(nodes.basis, nodes.error + error, nodes.probes)
+            with self._runtime.timed("screening"):
+                if kind == "ring":
+                    amplitudes = self._ring(sums, coupling, nodes, error)
+                else:
+                    amplitudes = self._first_order(sums, nodes)
+        amplitudes.screening_ratio = coupling.energy / (abs(amplitudes.direct) + 1e-300)
+        reached = max(fit_error, nodes.error) * abs(amplitudes.direct)
+        require_accuracy("the direct energy", reached, 2 * _SHARE * allowed)
+        return amplitudes
+
+    def _choose_nodes(self, pairs: Pairs, coupling: Coupling, error: float) -> Interpolation:
+        """Nodes that move between SCF cycles add noise, so the first get a margin, and stay."""
+        old, pole = self._nodes, coupling.lowest_excitation
+        if (
+            old is not None
+            and old.lo <= pairs.lo <= 1.5 * old.lo
+            and pairs.hi <= old.hi
+            and old.nearest_pole <= pole
+            and old.error <= 1.5 * error
+        ):
+            return old
+        margin = 1.05 if self._request.sigma else 1.0
+        hi = max(pairs.hi, 1.2 * pairs.lo)
+        return interpolation(pairs.lo / margin, hi * margin, pole / margin, error)
+
+    def _first_order(self, sums: Array, nodes: Interpolation) -> Amplitudes:
+        """E = -1/2 sum_mn tr(V Q_m V Q_n) / (w_m + w_n)."""
+        direct = 0.0
+        for rows in my_site_blocks(self._runtime, self._kernel.size):
+            left = self._kernel.matrix[rows] @ sums
+            right = self._kernel.apply_right(sums[:, rows])
+            direct -= np.vdot(np.tensordot(nodes.cauchy, left, axes=1), right) / 2
+        return FirstOrder(nodes, self._kernel, self._runtime.team.total(direct), sums)
+
+    def _ring(
+        self, sums: Array, coupling: Coupling, nodes: Interpolation, error: float
+    ) -> Amplitudes:
+        solver = Screening(sums, nodes, self._kernel, coupling, self._runtime)
+        solver.solve(error, self._warm_start(nodes))
+        self.sizes["screening steps"] = solver.steps
+        if self._request.sigma:
+            self._last = nodes, solver.screening[:, self._runtime.team.slab(self._kernel.size)]
+        return Ring(nodes, self._kernel, solver.direct, solver.screening)
+
+    def _warm_start(self, nodes: Interpolation) -> Array | None:
+        if self._last is None:
+            return None
+        (old, rows), self._last = self._last, None
+        return np.tensordot(old.basis(nodes.nodes.clip(old.lo, old.hi)).T, rows, axes=1)
+
+    def _adiabatic(
+        self, pairs: Pairs, coupling: Coupling, nodes: Interpolation, error: float
+    ) -> tuple[Amplitudes, float]:
+        team = self._runtime.team
+        frequencies = Frequencies(coupling, error)
+        self.sizes["frequencies"] = len(frequencies.points)
+        with self._runtime.timed("pair sums"):
+            polarisabilities, fit_error = pairs.sums(frequencies.response, error)
+        interactions = team.shared_zeros(polarisabilities.shape)
+        logarithms = np.zeros(len(interactions))
+
+        def work(e: int) -> None:
+            interactions[e], logarithms[e] = averaged_interaction(polarisabilities[e], self._kernel)
+
+        with self._runtime.timed("screening"):
+            self._runtime.for_each("screening", len(interactions), work)
+        direct = float(frequencies.weights @ team.sum(logarithms))
+        team.assemble(interactions)
+        return Adiabatic(nodes, self._kernel, direct, frequencies, interactions), fit_error

@@ -1,0 +1,1 @@
+"""Grid and factorised Hamiltonians, and their interaction kernels."""

@@ -1,0 +1,95 @@
+"""What the SCF cycle and the correlation algorithms may ask of any Hamiltonian."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from brpa_mpi.arrays import Array, real_array
+from brpa_mpi.errors import InputError
+from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.parallel import Team
+
+
+class Hamiltonian(ABC):
+    """H in an orthonormal basis of `size` functions, with (pq|rs) = B[pq] V B[rs]^T.
+
+    `size`, `nelec` and `e0` are public. The other members serve the program itself.
+    """
+
+    kernel: Kernel  # V
+    spin_dependent = False  # each spin has its own basis, so there is no restricted solution
+    reliable_guess = False  # else Hartree-Fock checks that it has reached a minimum
+
+    def __init__(self, size: int, nelec: int | Sequence[int], e0: float) -> None:
+        self.size = size
+        self.nelec = _spin_counts(nelec, size)
+        constant = real_array("e0", e0)
+        if constant.ndim:
+            raise InputError(f"e0 must be one number, but its shape is {constant.shape}")
+        self.e0 = float(constant)
+
+    @abstractmethod
+    def core(self, spin: int) -> Array:
+        """The one-electron matrix h."""
+
+    @abstractmethod
+    def fock(self, densities: Sequence[Array]) -> list[Array]:
+        """h + J - K for one density a spin, or for one that both spins share. Rank 0 only."""
+
+    @abstractmethod
+    def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
+        """B[p, q, :] for the orbitals in the columns of `left` and `right`. Collective."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A digest that is equal for equal Hamiltonians."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line for the log."""
+
+    def guesses(self) -> list[list[Array]]:
+        """Starts for the SCF, best first: for each spin, a matrix with the first orbitals."""
+        return [[self.core(0), self.core(1)]]
+
+    def energy(self, densities: Array, focks: Array) -> float:
+        """The determinant's energy, e0 + 1/2 tr rho (h + f0). Rank 0 only."""
+        traces = [
+            np.vdot(density, self.core(spin) + fock)
+            for spin, (density, fock) in enumerate(zip(densities, focks, strict=True))
+        ]
+        return self.e0 + float(np.mean(traces))
+
+    def _digest(self, *arrays: Array) -> str:
+        digest = hashlib.sha256(repr((type(self).__name__, self.nelec, self.e0)).encode())
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+def electron_counts(total: int, spin: int | None = None) -> tuple[int, int]:
+    """(up, down) for `total` electrons with 2S = `spin`, by default the lowest."""
+    if total < 0:
+        raise InputError(f"the charge leaves {total} electrons")
+    if spin is None:
+        spin = total % 2
+    if abs(spin) > total or (total - spin) % 2:
+        raise InputError(
+            f"{total} electrons cannot have spin 2S = {spin}: "
+            "2S must have the parity of the electron count, and not exceed it"
+        )
+    return (total + spin) // 2, (total - spin) // 2
+
+
+def _spin_counts(nelec: int | Sequence[int], size: int) -> tuple[int, int]:
+    counts = real_array("nelec", nelec)
+    if counts.shape not in ((), (2,)) or (counts != counts.round()).any():
+        raise InputError(f"nelec must be a whole number or a pair (up, down), not {nelec!r}")
+    up, down = map(int, counts) if counts.ndim else electron_counts(int(counts))
+    if min(up, down) < 0 or max(up, down) > size:
+        raise InputError(
+            f"nelec = ({up}, {down}) is impossible: each spin holds 0 to {size} electrons"
+        )
+    return up, down

@@ -1,0 +1,141 @@
+"""An interaction that depends only on the lattice vector between sites, applied by FFTW."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.hamiltonian.kernels import Kernel, Plan
+
+
+def _transform_cost(length: int) -> float:
+    """The time of a transform, per element and relative to a power of two."""
+    cost, rest = 1.0 if length % 8 == 0 else 2.0, length
+    for prime, penalty in ((2, 1.0), (3, 1.08), (5, 1.08), (7, 1.1), (11, 1.4), (13, 1.4)):
+        while rest % prime == 0:
+            rest, cost = rest // prime, cost * penalty
+    return cost if rest == 1 else 4 * cost
+
+
+def transform_length(extent: int, periodic: bool) -> int:
+    """The cheapest cyclic length: the period itself, or a smooth one that embeds the axis."""
+    lengths = [*range(2 * extent - 1, 3 * extent + 8), *([extent] if periodic else [])]
+    return min(lengths, key=lambda length: length * _transform_cost(length))
+
+
+class FftKernel(Kernel):
+    """V[x, y] = table[basis_x, basis_y, cell_x - cell_y] on a lattice in any dimension.
+
+    `cells[x]` are whole-number coordinates, and `basis[x]` tells the sites of a cell apart.
+    Sites may be missing. `periodic` says for each axis whether V wraps around its extent.
+    Where `matrix` is not quite of this form, as after coordinates were rounded, `defect` says
+    by how much, and `within` decides whether the transform may stand in for it.
+    """
+
+    name = "fft"
+
+    def __init__(
+        self, matrix: Array, cells: Array, periodic: Sequence[bool], basis: Array | None = None
+    ) -> None:
+        super().__init__(matrix)
+        cells = cells - cells.min(axis=0)
+        basis = np.zeros(self.size, int) if basis is None else basis
+        extents = (cells.max(axis=0) + 1).tolist()
+        self.shape = tuple(map(transform_length, extents, periodic))
+        self.sublattices = int(basis.max()) + 1
+        # Where each site lies in the flattened array [sublattice, *shape].
+        self.places = np.ravel_multi_index((basis, *cells.T), (self.sublattices, *self.shape))
+        self.table = np.zeros((self.sublattices, self.sublattices, *self.shape))
+
+        def entries(rows: slice) -> tuple[Array, ...]:
+            steps = (cells[rows, None] - cells) % self.shape
+            return (basis[rows, None], basis, *np.moveaxis(steps, 2, 0))
+
+        counts = np.zeros_like(self.table)
+        for rows in blocks(self.size, 256):
+            flat = np.ravel_multi_index(entries(rows), self.table.shape).ravel()
+            self.table.flat += np.bincount(flat, matrix[rows].ravel(), self.table.size)
+            counts.flat += np.bincount(flat, minlength=counts.size)
+        self.table /= counts.clip(min=1)
+        misses = [
+            np.abs(matrix[rows] - self.table[entries(rows)]).sum(axis=1).max()
+            for rows in blocks(self.size, 256)
+        ]
+        # The row sum bounds the spectral norm; the largest element is the scale of V.
+        self.defect = float(max(misses) / (np.abs(matrix).max() + 1e-300))
+
+    @property
+    def cost(self) -> float:
+        length = math.prod(self.shape)
+        padding = self.sublattices * length / self.size
+        transform = 8 * math.log2(length + 1) * np.mean([_transform_cost(n) for n in self.shape])
+        return float(padding * (transform + 40 * self.sublattices**1.5))
+
+    @functools.cached_property
+    def spectrum(self) -> Array:
+        """V[sublattice, sublattice, k], over the length, which FFTW does not divide by."""
+        axes = range(2, self.table.ndim)
+        return np.fft.fftn(self.table, axes=axes, norm="forward").reshape(*self.table.shape[:2], -1)
+
+    def within(self, error: float) -> Kernel:
+        return self if self.defect <= max(error, 1e-12) else Kernel(self.matrix)
+
+    def plan(self, rows: int, dtype: type = np.float64, threads: int = 1) -> Plan:
+        return _FftPlan(self, rows, dtype, threads)
+
+
+class _FftPlan(Plan):
+    def __init__(self, kernel: FftKernel, rows: int, dtype: type, threads: int) -> None:
+        import pyfftw
+
+        from brpa_mpi.hamiltonian.fft_loops import parseval
+
+        self._kernel, self._dtype, self._parseval_sum = kernel, dtype, parseval
+        complex_type = np.result_type(dtype, 1j)
+        shape = (rows, kernel.sublattices, *kernel.shape)
+        padded, waves, result = (pyfftw.empty_aligned(shape, complex_type) for _ in range(3))
+        mixed = waves if kernel.sublattices == 1 else pyfftw.empty_aligned(shape, complex_type)
+        # Threads pay only where a batch outgrows the cache of one core.
+        options = {"axes": range(2, len(shape)), "threads": threads if padded.size > 1e5 else 1}
+        self._forward = pyfftw.FFTW(padded, waves, flags=["FFTW_MEASURE"], **options)
+        flags = ["FFTW_MEASURE", "FFTW_DESTROY_INPUT"]
+        self._backward = pyfftw.FFTW(mixed, result, direction="FFTW_BACKWARD", flags=flags, **options)
+        padded.fill(0)  # planning wrote to it; the forward transform keeps the padding
+        self._padded, self._result = padded.reshape(rows, -1), result.reshape(rows, -1)
+        self._waves, self._mixed = (x.reshape(rows, kernel.sublattices, -1) for x in (waves, mixed))
+        self._in_order = np.array_equal(kernel.places, np.arange(kernel.size))
+        self.source = self._padded if self._in_order else np.zeros((rows, kernel.size), complex_type)
+        self._spectrum = kernel.spectrum.astype(complex_type)
+        self._real_spectrum = self._spectrum[0, 0].real.repeat(2)
+        # For Parseval's sum: each wave vector k once with its partner -k.
+        index = np.arange(self._waves.shape[2]).reshape(kernel.shape)
+        opposite = np.roll(np.flip(index), 1, axis=tuple(range(index.ndim))).ravel()
+        self._plus = np.flatnonzero(index.ravel() <= opposite).astype(np.uint32)
+        self._minus = opposite[self._plus].astype(np.uint32)
+        halves = np.where(self._plus == self._minus, 0.5, 1.0)
+        self._parseval = (self._spectrum[0, 0, self._plus].real * halves).astype(dtype)
+
+    def _transform(self) -> None:
+        if not self._in_order:
+            self._padded[:, self._kernel.places] = self.source
+        self._forward.execute()
+
+    def apply(self) -> Array:
+        self._transform()
+        if self._kernel.sublattices == 1:
+            self._waves.view(self._dtype)[:] *= self._real_spectrum
+        else:
+            np.multiply(self._spectrum[:, 0], self._waves[:, :1], out=self._mixed)
+            for other in range(1, self._kernel.sublattices):
+                self._mixed += self._spectrum[:, other] * self._waves[:, other, None]
+        self._backward.execute()
+        return self._result if self._in_order else self._result.take(self._kernel.places, axis=1)
+
+    def cross_energies(self) -> Array:
+        """Im(z^T V z) / 2, by Parseval's theorem without the inverse transform."""
+        if self._kernel.sublattices > 1:
+            return super().cross_energies()
+        self._transform()
+        return self._parseval_sum(self._waves[:, 0], self._plus, self._minus, self._parseval)

@@ -1,0 +1,67 @@
+"""Hamiltonians whose interaction couples site densities: Eq. (aux_H) of the paper."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from brpa_mpi.arrays import Array, symmetric_matrix
+from brpa_mpi.errors import InputError
+from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.hamiltonian.structure import detect_kernel
+from brpa_mpi.parallel import Team
+
+
+class GridHamiltonian(Hamiltonian):
+    """H = e0 + sum h_xy a+_x a_y + 1/2 sum V_xy n_x n_y - 1/2 sum V_xx n_x.
+
+    `h` and `v` are real, symmetric, spin-free N x N matrices, and n_x counts both spins.
+    The structure of `v` is detected, unless it is a kernel object. `nelec` is (up, down),
+    or a total that takes the lowest spin.
+    """
+
+    reliable_guess = True
+
+    def __init__(
+        self, h: ArrayLike, v: ArrayLike | Kernel, nelec: int | Sequence[int], e0: float = 0.0
+    ) -> None:
+        self.h = symmetric_matrix("h", h)
+        super().__init__(len(self.h), nelec, e0)
+        if not isinstance(v, Kernel):
+            v = detect_kernel(symmetric_matrix("v", v, self.size))
+        if v.size != self.size:
+            raise InputError(f"v has {v.size} sites, but h has {self.size}")
+        self.kernel = v
+
+    @property
+    def v(self) -> Array:
+        return self.kernel.matrix
+
+    def core(self, spin: int) -> Array:
+        return self.h
+
+    def fock(self, densities: Sequence[Array]) -> list[Array]:
+        charge = 2 * np.mean([density.diagonal() for density in densities], axis=0)
+        hartree = self.h + np.diag(self.v @ charge)
+        return [hartree - density * self.v for density in densities]
+
+    def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
+        return np.einsum("xp,xq->pqx", left, right, order="C")
+
+    def fingerprint(self) -> str:
+        return self._digest(self.h, self.v)
+
+    def describe(self) -> str:
+        slow = " (no FFT or sparse structure found)" if self.kernel.name == "dense" else ""
+        return f"grid of {self.size} sites, {self.kernel.name} V{slow}"
+
+    def guesses(self) -> list[list[Array]]:
+        """Fock matrices of evenly spread electrons, which keep every symmetry of H.
+
+        Bare h would pile the charge up where the nuclei attract most. The second start adds the
+        exchange of the hopping-only orbitals, which can open a gap that the first lacks.
+        """
+        uniform = self.fock([np.eye(self.size) * count / self.size for count in self.nelec])
+        hopping = self.h - np.diag(self.h.diagonal())
+        return [uniform, [hopping, hopping]]

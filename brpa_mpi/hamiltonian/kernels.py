@@ -1,0 +1,125 @@
+"""The interaction V as an operator: dense, diagonal or sparse."""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+
+
+class Plan(ABC):
+    """V made ready for many batches of complex rows. V is real, so a row carries two vectors."""
+
+    source: Array  # [row, site], for the caller to fill; columns beyond the sites stay zero
+
+    @abstractmethod
+    def apply(self) -> Array:
+        """V applied to each row of `source`. The next call may reuse the result's memory."""
+
+    def cross_energies(self) -> Array:
+        """Re(z) V Im(z) for each row z of `source`."""
+        return np.einsum("rx,rx->r", self.source.real, self.apply().imag)
+
+
+class _MatrixPlan(Plan):
+    def __init__(self, matrix: Any, rows: int) -> None:
+        self._matrix = matrix
+        self.source = np.zeros((rows, matrix.shape[0]), np.result_type(matrix.dtype, 1j))
+
+    def apply(self) -> Array:
+        columns = np.ascontiguousarray(self.source.T).view(self._matrix.dtype)
+        return np.ascontiguousarray((self._matrix @ columns).view(self.source.dtype).T)
+
+
+class Kernel:
+    """A symmetric, possibly indefinite V, applied as a dense matrix. Subclasses do it faster."""
+
+    name = "dense"
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.size = len(matrix)
+
+    @property
+    def cost(self) -> float:
+        """The time to apply V to one vector, per site, in DGEMM flops."""
+        return 2.0 * self.size
+
+    @functools.cached_property
+    def eigenvalue_range(self) -> tuple[float, float]:
+        """Bounds on the lowest and the highest eigenvalue."""
+        eigenvalues = np.linalg.eigvalsh(self.matrix)
+        return float(eigenvalues[0]), float(eigenvalues[-1])
+
+    def apply(self, columns: Array) -> Array:
+        """V @ columns."""
+        return self.matrix @ columns
+
+    def apply_right(self, rows: Array) -> Array:
+        """rows @ V over the last axis, in the precision of `rows`."""
+        matrix = self._single if rows.dtype == np.float32 else self.matrix
+        return (rows.reshape(-1, self.size) @ matrix).reshape(rows.shape)
+
+    @functools.cached_property
+    def _single(self) -> Array:
+        return self.matrix.astype(np.float32)
+
+    @functools.cached_property
+    def norm(self) -> float:
+        """A bound on V between vectors that sum to zero, as products of O and W rows do."""
+        means = self.matrix.mean(axis=0)
+        projected = self.matrix - means - means[:, None] + means.mean()
+        return float(np.abs(np.linalg.eigvalsh(projected)).max())
+
+    def within(self, error: float) -> "Kernel":
+        """The fastest kernel whose plans match V to a relative `error`."""
+        return self
+
+    def plan(self, rows: int, dtype: type = np.float64, threads: int = 1) -> Plan:
+        return _MatrixPlan(self.matrix.astype(dtype, copy=False), rows)
+
+
+class DiagonalKernel(Kernel):
+    """An on-site interaction, or the metric of factorised integrals."""
+
+    name = "diagonal"
+    cost = 10.0
+
+    def __init__(self, diagonal: Array) -> None:
+        self.diagonal = diagonal
+        self.size = len(diagonal)
+
+    @functools.cached_property
+    def matrix(self) -> Array:  # type: ignore[override]
+        return np.diag(self.diagonal)
+
+    @functools.cached_property
+    def eigenvalue_range(self) -> tuple[float, float]:
+        return float(self.diagonal.min()), float(self.diagonal.max())
+
+    def apply(self, columns: Array) -> Array:
+        return (columns.T * self.diagonal).T
+
+    def apply_right(self, rows: Array) -> Array:
+        return rows * self.diagonal.astype(rows.dtype, copy=False)
+
+
+class SparseKernel(Kernel):
+    """A short-ranged interaction."""
+
+    name = "sparse"
+
+    def __init__(self, matrix: Array) -> None:
+        super().__init__(matrix)
+        self._entries_per_site = np.count_nonzero(matrix) / self.size
+
+    @property
+    def cost(self) -> float:
+        return 30.0 + 25.0 * self._entries_per_site
+
+    def plan(self, rows: int, dtype: type = np.float64, threads: int = 1) -> Plan:
+        from scipy.sparse import csr_array
+
+        return _MatrixPlan(csr_array(self.matrix, dtype=dtype), rows)

@@ -1,0 +1,33 @@
+"""Find, from V itself, the fastest way to apply it."""
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.hamiltonian.fft_kernel import FftKernel
+from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel, SparseKernel
+
+# Coordinates from a file are rounded, so a ring's V is circulant only to about this.
+NEARLY = 1e-4
+_LARGEST_CELL = 4
+
+
+def detect_kernel(matrix: Array, *known: Kernel) -> Kernel:
+    """The cheapest of: diagonal, sparse, (block) circulant or Toeplitz, dense, and `known`."""
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        return DiagonalKernel(matrix.diagonal().copy())
+    candidates = [SparseKernel(matrix), *known, *_one_dimensional(matrix)]
+    fastest = min(candidates, key=lambda kernel: kernel.cost)
+    mostly_zero = np.count_nonzero(matrix) <= matrix.size / 4
+    return fastest if not isinstance(fastest, SparseKernel) or mostly_zero else Kernel(matrix)
+
+
+def _one_dimensional(matrix: Array) -> list[Kernel]:
+    """Rings and chains whose sites are in order, with up to a few sites in a cell."""
+    size, tolerance = len(matrix), NEARLY * np.abs(matrix).max()
+    sites = np.arange(size)
+    for cell in range(1, min(_LARGEST_CELL, size // 4) + 1):
+        if np.abs(matrix[cell:, cell:] - matrix[:-cell, :-cell]).max() <= tolerance:
+            wrapped = np.roll(matrix[-cell:], cell, axis=1)
+            periodic = size % cell == 0 and np.abs(wrapped - matrix[:cell]).max() <= tolerance
+            return [FftKernel(matrix, sites[:, None] // cell, [periodic], sites % cell)]
+    return []

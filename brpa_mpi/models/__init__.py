@@ -1,0 +1,1 @@
+"""Model Hamiltonians: geometry in, Hamiltonian out."""

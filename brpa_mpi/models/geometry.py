@@ -1,0 +1,55 @@
+"""Positions in bohr: checks on them, and builders for rings and chains."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from brpa_mpi.arrays import Array, real_array
+from brpa_mpi.errors import InputError
+
+CLOSEST_APPROACH = 0.1  # bohr
+MOST_SITES = 20_000  # one N x N matrix is then 3.2 GB, and a run holds about a hundred
+
+
+def check_size(sites: int) -> None:
+    if not isinstance(sites, int | np.integer) or not 1 <= sites <= MOST_SITES:
+        raise InputError(f"the number of sites must be from 1 to {MOST_SITES}, not {sites!r}")
+
+
+def distances(positions: ArrayLike) -> Array:
+    """All distances between `positions`, which must be finite and must not overlap."""
+    points = real_array("positions", positions)
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise InputError(f"positions must have the shape (atoms, 3), not {points.shape}")
+    check_size(len(points))
+    if np.abs(points).max() > 1e12:
+        raise InputError(f"a coordinate of {np.abs(points).max():.3g} bohr is absurdly large")
+    r = np.sqrt(sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T))
+    overlapping = np.argwhere(np.triu(r < CLOSEST_APPROACH, 1))
+    if overlapping.size:
+        x, y = overlapping[0]
+        raise InputError(
+            f"atoms {x + 1} and {y + 1} overlap: they are {r[x, y]:.3g} bohr apart, "
+            f"and the limit is {CLOSEST_APPROACH}"
+        )
+    return r
+
+
+def _steps(sites: int, bond: float, alternation: float) -> Array:
+    """The distance along the path to each site."""
+    check_size(sites)
+    if not (bond > 0 and abs(alternation) < 1):
+        raise InputError(f"need bond > 0 and |alternation| < 1, not {bond} and {alternation}")
+    index = np.arange(sites)
+    return bond * (index - alternation * (index % 2))
+
+
+def ring(sites: int, bond: float = 1.8, alternation: float = 0.0) -> Array:
+    """A regular polygon. With `alternation`, the arcs are 1 -+ alternation times the mean."""
+    angles = 2 * np.pi * _steps(sites, bond, alternation) / (sites * bond)
+    radius = bond / (2 * np.sin(np.pi / max(sites, 2)))
+    return radius * np.column_stack([np.cos(angles), np.sin(angles), np.zeros(sites)])
+
+
+def chain(sites: int, bond: float = 1.8, alternation: float = 0.0) -> Array:
+    """A straight line, with bonds of bond (1 -+ alternation) in turn."""
+    return np.outer(_steps(sites, bond, alternation), [1.0, 0.0, 0.0])

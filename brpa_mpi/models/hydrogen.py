@@ -1,0 +1,36 @@
+"""The paper's semiempirical H_n model: Eqs. (Hn) and (pfunc). Lengths in bohr, energies in Ha."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.hamiltonian.base import electron_counts
+from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.models.geometry import distances
+
+ON_SITE = 0.5695
+
+
+def interaction(r: Array) -> Array:
+    """V(R) between two sites."""
+    return 0.304 * np.exp(-0.616 * r) - np.expm1(-0.616 * r) / r
+
+
+def level_shift(r: Array) -> Array:
+    """Delta mu(R): the attraction of a proton at distance R."""
+    return np.expm1(-1.235 * r) / r
+
+
+def hopping(r: Array) -> Array:
+    """t(R)."""
+    return 0.206 * np.exp(-0.383 * r)
+
+
+def hydrogen(positions: ArrayLike, charge: int = 0, spin: int | None = None) -> GridHamiltonian:
+    """One 1s orbital at each of `positions`, in bohr. `spin` is 2S, by default the lowest."""
+    r = distances(positions)
+    nelec = electron_counts(len(r) - charge, spin)
+    np.fill_diagonal(r, np.inf)
+    h = np.diag(level_shift(r).sum(axis=1) - 0.5) - hopping(r)
+    v = interaction(r) + ON_SITE * np.eye(len(r))
+    return GridHamiltonian(h, v, nelec, e0=float((1 / r).sum()) / 2)

@@ -1,0 +1,1 @@
+"""Quadratures and interpolation in energy, frequency and imaginary time."""

@@ -1,0 +1,75 @@
+"""What a calculation returns, and what it needs to resume."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from brpa_mpi.arrays import Array
+
+
+class Orbitals(NamedTuple):
+    """`energy[spin, p]` and `coeff[spin, x, p]`, occupied first. One spin if restricted."""
+
+    energy: Array
+    coeff: Array
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """One line of the cycle table."""
+
+    stage: str  # "hf" or "correlated"
+    energy: float
+    change: float  # from the last cycle of the stage; NaN in the first
+    residual: float
+    gap: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The state before a cycle: all that a later run needs to go on from there."""
+
+    stage: str  # of the next cycle
+    orbitals: Orbitals  # that the next cycle works on
+    history: tuple[Cycle, ...]
+    # The reference determinant, once the stage is "correlated".
+    reference: Orbitals | None = None
+    e_hf: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """Energies, in the Hamiltonian's unit, and orbitals. The same on every rank.
+
+    Arrays always have a first axis of length 2, for spin up and spin down.
+    """
+
+    method: str
+    algorithm: str  # the one used; "none" where no algorithm of this program ran
+    tol: float
+    nelec: tuple[int, int]
+    unrestricted: bool
+    converged: bool
+    cycles: int  # evaluations of the correlation part, resumed ones included
+    e_tot: float
+    e_hf: float  # of the reference determinant
+    e_direct: float  # NaN where the method does not split its energy (bccd, fci)
+    e_exchange: float
+    gap: float  # lowest empty less highest occupied level, of either spin; inf if one is missing
+    spin_squared: float  # <S^2> of the final determinant; NaN if each spin has its own basis
+    mo_energy: Array = field(repr=False)  # [spin, p]
+    mo_coeff: Array = field(repr=False)  # [spin, x, p]
+    hf_mo_energy: Array = field(repr=False)  # [spin, p] of the reference
+    self_energy: Array | None = field(repr=False)  # Sigma[spin, x, y], if self-consistent
+    history: tuple[Cycle, ...] = field(repr=False)
+    e_direct_acfd: float | None = None  # e_direct by the frequency integral, with `verify`
+    cycles_resumed: int = 0
+    ranks: int = 1
+    seconds: float = 0.0
+    timings: dict[str, float] = field(default_factory=dict, repr=False)  # rank 0, by step
+    rank_seconds: tuple[float, ...] = field(default=(), repr=False)  # computing, not waiting
+    rank_bytes: tuple[int, ...] = field(default=(), repr=False)  # communicated
+
+    @property
+    def e_corr(self) -> float:
+        return self.e_tot - self.e_hf

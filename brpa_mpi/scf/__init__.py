@@ -1,0 +1,1 @@
+"""The self-consistent cycle and the table of methods."""

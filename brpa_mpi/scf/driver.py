@@ -1,0 +1,232 @@
+"""One calculation from start to result. Rank 0 takes every decision; all ranks correlate."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.algorithms import create_algorithm, verified_direct_energy
+from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation
+from brpa_mpi.errors import AccuracyError, ConvergenceError, SolutionError
+from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
+from brpa_mpi.runtime import Runtime
+from brpa_mpi.scf import report, space
+from brpa_mpi.scf.brueckner import ROUGHER, BruecknerCycle, is_far
+from brpa_mpi.scf.hartree_fock import HartreeFock, determinant
+from brpa_mpi.scf.setup import Setup
+
+
+@dataclass(frozen=True)
+class Start:
+    """What is known beforehand. With nothing, Hartree-Fock runs from its own guess."""
+
+    reference: Orbitals | None = None  # used as they are, in place of Hartree-Fock
+    e_hf: float | None = None  # their Hartree-Fock energy, if it is known
+    guess: Orbitals | None = None  # a start for Hartree-Fock
+    snapshot: Snapshot | None = None  # of an interrupted run
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    orbitals: Orbitals
+    e_tot: float
+    direct: float = 0.0
+    exchange: float = 0.0
+    self_energy: Array | None = None
+
+
+class Driver:
+    """`save` gets a Snapshot before each correlated cycle, and at intervals during a long HF."""
+
+    def __init__(
+        self, setup: Setup, runtime: Runtime, save: Callable[[Snapshot], None] = lambda _: None
+    ) -> None:
+        self._setup, self._runtime, self._save = setup, runtime, save
+        self._hamiltonian: Hamiltonian = setup.hamiltonian
+        self._options, self._team = setup.options, runtime.team
+        self._history: list[Cycle] = []
+        self._sizes: dict[str, int] = {}
+        self._algorithm_used = "none"
+
+    def run(self, start: Start) -> Result:
+        """Collective."""
+        state = start.snapshot
+        self._history = list(state.history) if state else []
+        resumed = self._cycles()
+        report.table_header(self._runtime.log, resumed)
+        if state is None or state.stage == "hf":
+            state = self._reference(replace(start, guess=state.orbitals) if state else start)
+        assert state.reference is not None and state.e_hf is not None
+        nelec, method = self._hamiltonian.nelec, self._setup.method
+        active = space.ActiveSpace(state.reference, nelec, self._options.frozen)
+        outcome = _Outcome(state.reference, state.e_hf)
+        if method.external:
+            outcome = self._external(state.reference)
+        elif method.amplitudes and active.channels(state.reference):
+            solve = self._one_shot if method.self_energy == "none" else self._self_consistent
+            self._algorithm_used = self._setup.algorithm
+            algorithm = create_algorithm(
+                self._setup.algorithm, self._hamiltonian, self._setup.request, self._runtime
+            )
+            outcome = solve(algorithm, active, state)
+        self._check_rounding(outcome)
+        return self._result(state, outcome, self._verify(active, outcome), resumed)
+
+    def _cycles(self) -> int:
+        return sum(cycle.stage == "correlated" for cycle in self._history)
+
+    def _record(self, cycle: Cycle) -> None:
+        self._history.append(cycle)
+        report.table_row(self._runtime.log, self._history)
+
+    def _reference(self, start: Start) -> Snapshot:
+        orbitals, e_hf = start.reference, start.e_hf
+        with self._runtime.timed("hartree-fock"):
+            if orbitals is None:
+                orbitals, e_hf = self._hartree_fock(start.guess)
+            elif e_hf is None:
+                e_hf = self._team.on_root(lambda: determinant(self._hamiltonian, orbitals).energy)
+        return Snapshot("correlated", orbitals, tuple(self._history), orbitals, e_hf)
+
+    def _hartree_fock(self, guess: Orbitals | None) -> tuple[Orbitals, float]:
+        team, runtime = self._team, self._runtime
+        solver = HartreeFock(self._hamiltonian, self._setup.spins, self._options.tol, runtime.log)
+        cycles = solver.cycles(guess, break_symmetry=bool(self._options.unrestricted))
+        saved = time.monotonic()
+        while cycle := team.on_root(lambda: next(cycles, None)):
+            self._record(cycle)
+            runtime.poll()
+            # DIIS restarted midway could reach another minimum, so a short HF is rerun instead.
+            if team.broadcast(time.monotonic() - saved > runtime.checkpoint_seconds):
+                latest = team.on_root(lambda: solver.latest.orbitals)
+                self._save(Snapshot("hf", latest, tuple(self._history)))
+                saved = time.monotonic()
+        return team.on_root(lambda: (solver.solution.orbitals, solver.solution.energy))
+
+    def _correlate(self, algorithm: Algorithm, channels: Sequence[Channel]) -> Correlation:
+        self._runtime.poll()
+        correlation = algorithm(channels)
+        self._runtime.resume_from = None
+        report.grids(self._runtime.log, algorithm.sizes, self._sizes)
+        self._sizes = dict(algorithm.sizes)
+        return correlation
+
+    def _one_shot(self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot) -> _Outcome:
+        assert state.e_hf is not None
+        clock = time.perf_counter()
+        space.require_gap(state.orbitals, self._hamiltonian.nelec)
+        self._save(state)
+        found = self._correlate(algorithm, active.channels(state.orbitals))
+        energy = state.e_hf + found.direct + found.exchange
+        gap = space.gap(state.orbitals, self._hamiltonian.nelec)
+        seconds = self._team.broadcast(time.perf_counter() - clock)
+        self._record(Cycle("correlated", energy, np.nan, np.nan, gap, seconds))
+        return _Outcome(state.orbitals, energy, found.direct, found.exchange)
+
+    def _self_consistent(
+        self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot
+    ) -> _Outcome:
+        team, nelec = self._team, self._hamiltonian.nelec
+        if team.is_root:
+            start = state.orbitals
+            if not self._history:  # the reference is not ours, and its levels need not be HF ones
+                start = active.orbitals(active.project(determinant(self._hamiltonian, start).focks))
+            blocks, tol = self._setup.method.self_energy, self._options.tol
+            cycle = BruecknerCycle(self._hamiltonian, active, start, blocks, tol, self._runtime.log)
+        for _ in range(self._options.max_cycle):
+            orbitals, focks = team.on_root(lambda: (cycle.state.orbitals, cycle.state.focks))
+            self._save(replace(state, orbitals=orbitals, history=tuple(self._history)))
+            channels = active.channels(orbitals, focks)
+            rough = is_far(self._history, self._options.tol)
+            request = self._setup.request
+            algorithm.request = replace(request, error=request.error * (ROUGHER if rough else 1))
+            try:
+                space.require_gap(orbitals, nelec)
+                found = self._correlate(algorithm, channels)
+            except SolutionError as error:
+                if isinstance(error, AccuracyError) or not self._cycles():
+                    raise
+                team.on_root(partial(lambda cause: cycle.retreat(cause), error))
+                continue
+            with self._runtime.timed("orbitals"):
+                self._record(team.on_root(partial(lambda *x: cycle.absorb(*x), channels, found, rough)))
+            if team.on_root(lambda: cycle.converged):
+                sigma = team.on_root(lambda: cycle.self_energy)
+                energy = self._history[-1].energy
+                return _Outcome(orbitals, energy, found.direct, found.exchange, sigma)
+        orbitals = team.on_root(lambda: cycle.state.orbitals)
+        self._save(replace(state, orbitals=orbitals, history=tuple(self._history)))
+        raise ConvergenceError(
+            f"the SCF did not converge in {self._options.max_cycle} cycles: its residual is "
+            f"{self._history[-1].residual:.1e}, and tol is {self._options.tol:g}. "
+            "Raise max_cycle (--max-cycle), or tol"
+        )
+
+    def _external(self, reference: Orbitals) -> _Outcome:
+        from brpa_mpi.scf.external import external_energy
+
+        options = self._options
+        with self._runtime.timed(options.method):
+            energy = self._team.on_root(
+                lambda: external_energy(options.method, self._hamiltonian, reference, options.tol)
+            )
+        return _Outcome(reference, energy, np.nan, np.nan)
+
+    def _check_rounding(self, outcome: _Outcome) -> None:
+        if not np.isfinite(outcome.e_tot):
+            raise AccuracyError("the energy overflows; use a larger energy unit")
+        electrons = max(sum(self._hamiltonian.nelec), 1)
+        largest = max(abs(outcome.e_tot) / electrons, np.abs(outcome.orbitals.energy).max())
+        if 1e-14 * largest > self._options.tol:
+            raise AccuracyError(
+                f"tol is out of reach: energies of {largest:.1e} per electron leave no room for "
+                f"{self._options.tol:g} in double precision. Move the energy zero, or raise tol"
+            )
+
+    def _verify(self, active: space.ActiveSpace, outcome: _Outcome) -> float | None:
+        if not self._options.verify:
+            return None
+        channels, request = active.channels(outcome.orbitals), self._setup.request
+        with self._runtime.timed("verify"):
+            energy = verified_direct_energy(self._hamiltonian, channels, request, self._runtime)
+        if not abs(energy - outcome.direct) <= 1.2 * request.error:
+            raise AccuracyError(
+                f"verification failed: the direct energy is {outcome.direct:.10f} from the "
+                f"amplitudes, but {energy:.10f} from the frequency integral. Try a tighter tol"
+            )
+        return energy
+
+    def _result(self, state: Snapshot, found: _Outcome, acfd: float | None, resumed: int) -> Result:
+        assert state.reference is not None and state.e_hf is not None
+        nelec, orbitals = self._hamiltonian.nelec, found.orbitals
+        one_basis = not self._hamiltonian.spin_dependent
+        return Result(
+            method=self._options.method,
+            algorithm=self._algorithm_used,
+            tol=self._options.tol,
+            nelec=nelec,
+            unrestricted=len(orbitals.coeff) == 2,
+            converged=True,
+            cycles=self._cycles(),
+            cycles_resumed=resumed,
+            e_tot=float(found.e_tot),
+            e_hf=float(state.e_hf),
+            e_direct=float(found.direct),
+            e_exchange=float(found.exchange),
+            e_direct_acfd=acfd,
+            gap=space.gap(orbitals, nelec),
+            spin_squared=space.spin_squared(orbitals, nelec) if one_basis else np.nan,
+            mo_energy=_both_spins(orbitals.energy),
+            mo_coeff=_both_spins(orbitals.coeff),
+            hf_mo_energy=_both_spins(state.reference.energy),
+            self_energy=None if found.self_energy is None else _both_spins(found.self_energy),
+            history=tuple(self._history),
+        )
+
+
+def _both_spins(array: Array) -> Array:
+    return array[[0, -1]]
