@@ -29,10 +29,11 @@ class Diis:
 
     def move(self, update: Array) -> Array:
         """What to add to x, given f(x). The caller must add it before the next call."""
-        f = update.astype(self._dtype, copy=False).reshape(-1)
+        f: Array = update.astype(self._dtype, copy=False).reshape(-1)
         move = self._mixing * f
         if self._last is None:
-            self._changes, self._steps = np.empty((2, self._depth, f.size), self._dtype)
+            self._changes: Array = np.empty((self._depth, f.size), self._dtype)
+            self._steps = np.empty_like(self._changes)
         else:
             weights = self._weights(f, *self._last)
             move -= weights @ self._steps[: len(weights)]

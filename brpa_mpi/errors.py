@@ -38,6 +38,10 @@ class AccuracyError(SolutionError):
     """The requested `tol` is out of reach for this system."""
 
 
+class StorageError(BrpaError, OSError):
+    """A file could not be written. What it held before is intact."""
+
+
 class Interrupted(BrpaError):
     """A signal or a time limit stopped the run early."""
 

@@ -82,6 +82,11 @@ class Team:
         """This rank's contiguous share of range(length), possibly empty. Not collective."""
         return slice(length * self.rank // self.size, length * (self.rank + 1) // self.size)
 
+    def my_blocks(self, length: int, width: int) -> list[slice]:
+        """This rank's slab, in pieces of at most `width`. Not collective."""
+        slab = self.slab(length)
+        return [slice(at, min(at + width, slab.stop)) for at in range(slab.start, slab.stop, width)]
+
     @contextmanager
     def _metered(self, nbytes: int = 0) -> Iterator[None]:
         start = time.perf_counter()
@@ -98,7 +103,7 @@ class Team:
     def sum(self, array: Array) -> Array:
         """The sum over ranks. A contiguous `array` is overwritten with it."""
         if self.size > 1:
-            array = np.require(array, requirements="CW")
+            array = np.require(array, requirements=["C", "W"])
             self._allreduce(self.comm, array)
         return array
 
@@ -116,26 +121,34 @@ class Team:
         """The small `value` of every rank that shares this one's memory."""
         return self._node.allgather(value) if self.size > 1 else [value]
 
-    def broadcast(self, value: T) -> T:
-        """Rank 0's `value`, of any size, on every rank."""
+    def broadcast(self, value: T, shared: bool = False) -> T:
+        """Rank 0's `value`, of any size, on every rank.
+
+        With `shared`, its large arrays are read-only and held once per node.
+        """
         if self.size == 1:
             return value
-
-
         raw: list[pickle.PickleBuffer] = []
         header = pickle.dumps(value, 5, buffer_callback=raw.append) if self.is_root else b""
-        parts = [np.frombuffer(buffer.raw(), np.uint8) for buffer in raw]
-        with self._metered():
-            header, sizes = self.comm.bcast((header, [part.size for part in parts]))
-        if not self.is_root:
-            parts = [np.empty(size, np.uint8) for size in sizes]
-        with self._metered(len(header) + sum(sizes)):
-            for part in parts:
-                for piece in blocks(part.size, 8 * MESSAGE_ELEMENTS):
-                    self.comm.Bcast(part[piece])
-        return value if self.is_root else pickle.loads(header, buffers=parts)
+        sources = [np.frombuffer(buffer.raw(), np.uint8) for buffer in raw]
+        with self._metered(len(header)):
+            header, sizes = self.comm.bcast((header, [source.size for source in sources]))
+        parts = []
+        for index, size in enumerate(sizes):
+            if shared and size >= SHARE_ABOVE_BYTES:
+                part = self.shared_zeros([size], np.uint8)
+                if self.is_root:
+                    part[:] = sources[index]
+                self.assemble(part).flags.writeable = False
+            else:
+                part = sources[index] if self.is_root else np.empty(size, np.uint8)
+                with self._metered(size):
+                    for piece in blocks(size, 8 * MESSAGE_ELEMENTS):
+                        self.comm.Bcast(part[piece])
+            parts.append(part)
+        return value if self.is_root and not shared else pickle.loads(header, buffers=parts)
 
-    def on_root(self, task: Callable[[], T]) -> T:
+    def on_root(self, task: Callable[[], T], shared: bool = False) -> T:
         """Run `task` on rank 0 alone. All ranks get its value, or raise its BrpaError."""
         outcome: Any = None
         if self.is_root:
@@ -143,7 +156,7 @@ class Team:
                 outcome = task()
             except BrpaError as error:
                 outcome = error
-        outcome = self.broadcast(outcome)
+        outcome = self.broadcast(outcome, shared)
         if isinstance(outcome, BrpaError):
             raise outcome
         return outcome
@@ -286,3 +299,14 @@ def _abort_on_uncaught(
 ) -> None:
     """Under plain `python`, a rank that dies of an exception would leave the others waiting."""
     team.abort(error)
+
+
+def require_joined(team: Team) -> None:
+    """A launcher of another MPI starts separate one-rank jobs, which would all write one file."""
+    started = launcher_size()
+    if team.size == 1 and started > 1:
+        raise InputError(
+            f"the launcher started {started} processes, but MPI did not join them "
+            f"({library_version() or 'no MPI library'}). Use the mpiexec that belongs to this "
+            "library; with srun, add --mpi=pmi2 for MPICH or --mpi=pmix for Open MPI"
+        )

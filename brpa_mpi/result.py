@@ -73,3 +73,11 @@ class Result:
     @property
     def e_corr(self) -> float:
         return self.e_tot - self.e_hf
+
+
+def scalars(result: Result) -> dict[str, object]:
+    """What `--json` prints."""
+    names = ("method", "algorithm", "tol", "nelec", "unrestricted", "converged", "cycles")
+    energies = ("e_tot", "e_hf", "e_corr", "e_direct", "e_exchange", "gap", "spin_squared")
+    costs = ("cycles_resumed", "ranks", "seconds", "timings", "rank_seconds", "rank_bytes")
+    return {name: getattr(result, name) for name in (*names, *energies, "e_direct_acfd", *costs)}

@@ -14,7 +14,7 @@ from brpa_mpi.errors import Interrupted
 from brpa_mpi.parallel import Team
 from brpa_mpi.progress import Progress
 
-_STOPPED = "stopped early by a signal or the time limit"
+STOPPED = "stopped early by a signal or the time limit"
 _SILENT = logging.Logger("silent", level=logging.CRITICAL + 1)
 
 
@@ -57,14 +57,14 @@ class Runtime:
     def poll(self) -> None:
         """Raise Interrupted on all ranks if any was asked to stop. Collective."""
         if self.team.total(self.wants_stop()):
-            raise Interrupted(_STOPPED)
+            raise Interrupted(STOPPED)
 
     def for_each(self, label: str, count: int, work: Callable[[int], None]) -> None:
         """Split `work(0) .. work(count - 1)` over ranks, showing progress. Collective."""
         with closing(Progress(self.log, label, count)) as progress:
             _, stop = self._work_until_pause(np.zeros(count, dtype=bool), work, math.inf, progress)
         if stop:
-            raise Interrupted(_STOPPED)
+            raise Interrupted(STOPPED)
 
     def sum_over(
         self, label: str, count: int, work: Callable[[int], None], collect: Callable[[], Array]
@@ -89,7 +89,7 @@ class Runtime:
                 if self.save_partial and (stop or not state.done.all()):
                     self.save_partial(state)
                 if stop:
-                    raise Interrupted(_STOPPED)
+                    raise Interrupted(STOPPED)
                 if state.done.all():
                     return total
 

@@ -1,27 +1,92 @@
-"""A calculation with all that surrounds it: threads, the log, the memory check and the store."""
+"""A calculation with all that surrounds it: threads, the log, and the store."""
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-from brpa_mpi.result import Result
+from brpa_mpi.errors import Interrupted
+from brpa_mpi.io.problem import Problem
+from brpa_mpi.result import Result, Snapshot
 from brpa_mpi.runtime import Runtime
 from brpa_mpi.scf import report
 from brpa_mpi.scf.driver import Driver, Start
-from brpa_mpi.scf.setup import Setup
 from brpa_mpi.threads import fitted_threads
 
+if TYPE_CHECKING:
+    from brpa_mpi.io.store import Store
 
-def calculate(setup: Setup, runtime: Runtime, start: Start) -> Result:
-    """Collective."""
+
+def calculate(
+    problem: Problem,
+    runtime: Runtime,
+    output: Path | None = None,
+    overwrite: bool = False,
+    admit: Callable[[], None] = lambda: None,
+) -> Result:
+    """Run, resume, or return what `output` holds already. Collective.
+
+    `admit` may refuse the work, once it is known that there is some.
+    """
+    with runtime.team.abort_on_failure(), fitted_threads(runtime.team) as runtime.threads:
+        store = None
+        if output is not None:
+            from brpa_mpi.io.store import Store
+
+            store = Store(output, problem, runtime, overwrite)
+        report.opening(problem.setup, runtime, problem.settings)
+        if store and store.previous and (finished := store.previous.result):
+            runtime.log.info("%s holds this result already\n\n%s", output, report.summary(finished))
+            return replace(finished, cycles_resumed=finished.cycles)
+        admit()
+        result = (
+            _stored_run(problem, runtime, store) if store else _run(problem, runtime, problem.start)
+        )
+        runtime.log.info("\n%s", report.summary(result))
+        if store:
+            store.finish(result)
+        runtime.team.release_unused()
+        return result
+
+
+def _stored_run(problem: Problem, runtime: Runtime, store: "Store") -> Result:
+    runtime.log.info("output        %s", store.describe())
+    start, runtime.save_partial = problem.start, store.save_partial
+    if store.previous:
+        start, runtime.resume_from = (
+            replace(start, snapshot=store.previous.snapshot),
+            store.previous.partial,
+        )
+    try:
+        return _run(problem, runtime, start, store.save)
+    except Interrupted as stop:
+        if not store.has_checkpoint:
+            store.save(None)
+        fate = "rerun the same command to resume" if store.has_checkpoint else "nothing was saved"
+        raise Interrupted(f"{stop}; {fate}") from None
+
+
+def _run(
+    problem: Problem,
+    runtime: Runtime,
+    start: Start,
+    save: Callable[[Snapshot], None] = lambda _: None,
+) -> Result:
     team = runtime.team
     clock, waited, sent = time.perf_counter(), team.seconds_communicating, team.bytes_communicated
-    with team.abort_on_failure(), fitted_threads(team) as runtime.threads:
-        report.opening(setup, runtime)
-        result = Driver(setup, runtime).run(start)
-        seconds = time.perf_counter() - clock
-        computing = seconds - (team.seconds_communicating - waited)
-        rank_seconds, rank_bytes = zip(*team.gather((computing, team.bytes_communicated - sent)), strict=True)
-        result = replace(result, ranks=team.size, seconds=seconds, timings=runtime.timings, rank_seconds=rank_seconds, rank_bytes=rank_bytes)
-    runtime.log.info("\n%s", report.summary(result))
-    return result
+    result = Driver(problem.setup, runtime, save).run(start)
+    seconds = time.perf_counter() - clock
+    computing = seconds - (team.seconds_communicating - waited)
+    rank_seconds, rank_bytes = zip(
+        *team.gather((computing, team.bytes_communicated - sent)), strict=True
+    )
+    seconds, timings = team.broadcast((seconds, dict(runtime.timings)))
+    return replace(
+        result,
+        ranks=team.size,
+        seconds=seconds,
+        timings=timings,
+        rank_seconds=rank_seconds,
+        rank_bytes=rank_bytes,
+    )

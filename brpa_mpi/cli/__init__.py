@@ -1,1 +1,16 @@
 """The brpa command."""
+
+import sys
+from collections.abc import Sequence
+
+from brpa_mpi.cli.stop import Stop
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # USR1 kills a process that does not expect it, so listen before the slow imports.
+    with Stop(listen=arguments[:1] == ["run"]) as stop:
+        from brpa_mpi.cli.dispatch import dispatch
+
+        return dispatch(arguments, stop)

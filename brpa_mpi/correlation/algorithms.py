@@ -15,7 +15,7 @@ PAPER = ("conventional", "contour")
 
 
 def choose_algorithm(name: str, workload: Workload) -> str:
-    """Check `name`, or resolve `auto`. The ranks play no part, or the answer would depend on them."""
+    """Check `name`, or resolve `auto`. The ranks must play no part in the answer."""
     if not workload.on_grid:
         if name not in ("auto", "quintic"):
             raise InputError(
@@ -26,7 +26,7 @@ def choose_algorithm(name: str, workload: Workload) -> str:
     if name in PAPER and workload.request.amplitudes == "adiabatic":
         raise InputError(f"the paper defines no {name} algorithm for rpa+ac-sosex; use auto")
     if name == "auto":
-        return min(PRODUCTION, key=lambda name: cycle_cost(name, workload).total)
+        return min(PRODUCTION, key=lambda name: sum(s.total for s in cycle_cost(name, workload)))
     return name
 
 

@@ -20,7 +20,6 @@ class Amplitudes:
         self.nodes, self.kernel, self.direct = nodes, kernel, direct
 
 
-
 class FirstOrder(Amplitudes):
     """MP2: U = -V / (w + w')."""
 
@@ -54,7 +53,9 @@ class Ring(Amplitudes):
         return np.stack(products, axis=2) * -self.nodes.cauchy[:, None, :, None]  # 2 M^2 N^3
 
     def apply(self, vectors: Array) -> Array:
-        sources = self.nodes.cauchy @ self.kernel.apply_right((vectors[:, None] @ self.screening)[:, 0])
+        sources = self.nodes.cauchy @ self.kernel.apply_right(
+            (vectors[:, None] @ self.screening)[:, 0]
+        )
         return -(self.screening @ sources[:, :, None])[:, :, 0]
 
     def potential_rows(self, sites: slice) -> Array:

@@ -49,5 +49,7 @@ class Core:
         y[:, 0] = amplitudes.kernel.apply_right(dressing.dress(pairs, w))
         np.matmul(y[:, 0].copy(), terms.reshape(-1, size).T, out=y.reshape(len(w), -1)[:, size:])
         functions = np.insert(dressing.mixing, 0, 1.0, axis=1)[:, None]
-        weights = self._fit.to_times(functions / np.add.outer(-amplitudes.nodes.nodes, -w)[..., None])
+        weights = self._fit.to_times(
+            functions / np.add.outer(-amplitudes.nodes.nodes, -w)[..., None]
+        )
         return weights.swapaxes(0, 1).astype(dtype, order="C") @ y

@@ -1,10 +1,234 @@
+"""What one evaluation of the correlation costs, by each algorithm.
+
+Time is in DGEMM flops: seconds on one core, times that core's DGEMM rate. The constants come
+from profiles, and `tools/benchmark.py auto plan` holds them against measurements.
+"""
+
+import math
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from brpa_mpi.correlation.interface import Request
+from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.hamiltonian.kernels import DiagonalKernel
+
+# A typical ratio of the highest to the lowest transition, until the spectrum is known.
+_TYPICAL_RANGE = 20.0
+_MILLISECOND = 4e7
+
+
+@dataclass(frozen=True)
 class Workload:
-    def __init__(self, h, counts, request, tol):
-        self.on_grid=isinstance(h,GridHamiltonian); self.request=request; self.n=h.size
-@dataclass
+    """A calculation's sizes, with estimates of its grids."""
+
+    hamiltonian: Hamiltonian
+    counts: list[tuple[int, int]]  # occupied and virtual orbitals of each channel
+    request: Request
+    spins: int
+    spectrum: tuple[float, float] | None = None  # the lowest and the highest transition
+
+    @property
+    def on_grid(self) -> bool:
+        return isinstance(self.hamiltonian, GridHamiltonian)
+
+    @property
+    def size(self) -> int:
+        """N: the sites, or the auxiliary functions."""
+        return self.hamiltonian.kernel.size
+
+    @property
+    def pairs(self) -> int:
+        return sum(occupied * virtual for occupied, virtual in self.counts)
+
+    @property
+    def screened(self) -> bool:
+        return self.request.amplitudes != "first-order"
+
+    @property
+    def width(self) -> float:
+        """The logarithm of the spectrum's range, on which all grids depend."""
+        lo, hi = self.spectrum or (1.0, _TYPICAL_RANGE)
+        return math.log(max(hi / lo, 1.2)) if lo > 0 else math.log(_TYPICAL_RANGE)
+
+    @cached_property
+    def digits(self) -> float:
+        """The logarithm of the correlation energy over the allowed error."""
+        per_electron = 0.03
+        if isinstance(grid := self.hamiltonian, GridHamiltonian):
+            per_electron = 0.02 * float(np.abs(grid.v.diagonal()).mean())
+        return math.log(max(per_electron * sum(self.hamiltonian.nelec) / self.request.error, 1e3))
+
+    @property
+    def nodes(self) -> int:
+        """M."""
+        margin = 2.8 if self.screened else 3.9
+        return math.ceil((self.digits + margin) * (self.width + 2.2) / math.pi**2)
+
+    @property
+    def times(self) -> int:
+        """M'."""
+        return max(2, math.ceil((self.digits - 3.3) * (self.width + 1.6) / math.pi**2))
+
+    @property
+    def itemsize(self) -> int:
+        """Bytes of a number in the exchange loop."""
+        return 4 if self.size >= 100 and self.digits < 15 else 8
+
+    @property
+    def small(self) -> float:
+        """How much slower than its best BLAS runs on matrices of size N."""
+        return 1 + 150 / self.size
+
+
+@dataclass(frozen=True)
 class Cost:
-    total: float
-def cycle_cost(name,w):
-    return Cost({'quintic':w.n/50,'quartic':1,'cubic':2}[name])
+    parallel: float = 0.0  # time that ranks share
+    serial: float = 0.0
+    shared_bytes: float = 0.0  # once on each node
+    split_bytes: float = 0.0  # divided among the ranks
+    private_bytes: float = 0.0  # on each rank
+    items: float = math.inf  # the most ranks that can share the time
+
+    @property
+    def total(self) -> float:
+        return self.parallel + self.serial
+
+
+def cycle_cost(algorithm: str, work: Workload, block_bytes: float = 64e6) -> list[Cost]:
+    """The steps of one cycle. Each frees its arrays before the next."""
+    if not work.counts:
+        return []
+    if algorithm == "conventional":
+        return [_conventional(work)]
+    if algorithm == "contour":
+        return [_contour(work)]
+    steps = []
+    if algorithm != "quintic" or work.screened:
+        steps.append(_amplitudes(work, explicit=algorithm == "quintic"))
+    on_site = isinstance(work.hamiltonian.kernel, DiagonalKernel)
+    closed_form = on_site and not work.request.sigma and len(work.counts) == 1
+    if algorithm == "quintic":
+        return [*steps, _quintic(work, block_bytes)]
+    if work.request.exchange and not closed_form:
+        steps.append(_cubic(work, on_site) if algorithm == "cubic" else _quartic(work))
+    return steps
+
+
+def _amplitudes(work: Workload, explicit: bool) -> Cost:
+    """Pair sums, screening and the direct part of sigma."""
+    n, m, stack = work.size, work.nodes, 8.0 * work.nodes * work.size**2
+    if explicit:
+        sums = (m + 1) * work.pairs * n * (1.3 * n + 150) * work.small
+    else:
+        sums = (2.5 + 7 * work.request.sigma) * (m + 10) * len(work.counts) * n**3 * work.small**2
+    vertices = 8.0 * work.pairs * n * explicit
+    serial = (20 * n**3 * work.on_grid + 3 * _MILLISECOND) + 8 * _MILLISECOND * (not explicit)
+    if work.request.amplitudes == "adiabatic":
+        solve = 45 * 1.6 * m * n**3 * work.small
+        return Cost(sums + solve, serial, vertices + 3.2 * stack, 0, 80.0 * n**2, 1.6 * m)
+    if not work.screened:
+        return Cost(sums + 4 * m * n**3 * work.small, serial, stack, items=n / 16)
+    steps = 0.6 * work.digits * (0.6 if work.request.sigma else 1)
+    per_step = (4 if isinstance(work.hamiltonian.kernel, DiagonalKernel) else 6) * m * n**3
+    solve = (steps + 1) * per_step * work.small**2
+    shared, private = (vertices + 3 * stack, stack) if explicit else (4 * stack, 0.0)
+    return Cost(sums + solve, serial, shared, 8.5 * stack, private + 32.0 * n**2, n / 16)
+
+
+def _held_amplitudes(work: Workload) -> float:
+    return 8.0 * work.nodes * work.size**2 * (1.6 if work.request.amplitudes == "adiabatic" else 1)
+
+
+def _times_search(work: Workload) -> float:
+    return 0.6 * _MILLISECOND * work.times**2
+
+
+def _cubic(work: Workload, on_site: bool) -> Cost:
+    n, times, channels = work.size, work.times, len(work.counts)
+    core = (1.6 + 400 / n) * work.nodes**2 * n**3 * work.screened
+    if on_site:
+        per_block = 2.0 * work.small
+    else:
+        kernel = work.hamiltonian.kernel.within(1e5 * 3e-5 * math.exp(-work.digits))
+        precision = work.itemsize / 4
+        per_block = (
+            (kernel.cost + 60) * precision
+            if work.request.sigma
+            else (kernel.cost / 2 + 25) * precision
+        )
+    blocks = times**2 if work.screened or on_site else times
+    loop = channels * (blocks * per_block + 4 * times**2) * n**3 * (1 + 30 / n)
+    tables = channels * 6.0 * work.itemsize * times * n**2
+    sums = channels * (16.0 * times + 32) * n**2 * work.request.sigma
+    compiling = 0 if on_site else 150 * _MILLISECOND
+    private = sums + 48.0 * n**2 + (0 if on_site else 110e6)  # numba and FFTW
+    shared = _held_amplitudes(work) + tables
+    return Cost(core + loop, _times_search(work) + compiling, shared, 0, private, n / 3)
+
+
+def _quartic(work: Workload) -> Cost:
+    n, times = work.size, work.times
+    terms = {"first-order": 0.0, "ring": 0.55 * work.nodes, "adiabatic": 1.6 * work.nodes}
+    gemms = (
+        1 + 2 * terms[work.request.amplitudes] + work.screened + (2 + work.request.sigma) * times
+    )
+    time = 2.0 * gemms * work.pairs * n**2 * work.itemsize / 8 * (1 + 170 / n)
+    tables = len(work.counts) * times * n**2 * (1.5 * work.itemsize + 8 * work.request.sigma)
+    batch = max(1024, n / 2) * n * work.itemsize * (times + terms[work.request.amplitudes] + 5)
+    shared = _held_amplitudes(work) + work.itemsize * terms["ring"] * n**2 * work.screened
+    private = tables + max(batch, 20.0 * times * n**2) + 24.0 * n**2
+    items = max(1, work.pairs / max(1024, n / 2))
+    return Cost(time, _times_search(work), shared, 0, private, items)
+
+
+def _quintic(work: Workload, block_bytes: float) -> Cost:
+    n, request, hamiltonian = work.size, work.request, work.hamiltonian
+    vertices = 8.0 * work.pairs * n
+    integrals = sum(hamiltonian.vertex_cost(*count) for count in work.counts)
+    if not request.exchange:
+        return Cost(integrals, 0, 2 * vertices)
+    like = sum((occupied * virtual) ** 2 for occupied, virtual in work.counts)
+    couples = work.pairs**2 if request.sigma else (like if work.screened else work.pairs**2) / 2
+    gemms = {"first-order": 1, "ring": 2, "adiabatic": 1 + work.nodes}[request.amplitudes]
+    single = request.amplitudes == "ring" and not request.sigma and work.itemsize == 4
+    time = couples * (
+        (gemms + request.sigma) * (1.2 if single else 2.3) * n + 170 * gemms + 200 * request.sigma
+    )
+    ring = request.amplitudes == "ring"
+    time += ring * work.nodes * work.pairs * n**2 * (1.0 if single else 2.3) * work.small
+    if request.sigma:
+        integrals += sum(hamiltonian.vertex_cost(sum(c), sum(c)) for c in work.counts)
+    occupied, virtual = np.max(work.counts, axis=0).tolist()
+    block = min(block_bytes, 8.0 * occupied * virtual * max(n, virtual))
+    shared = vertices * (2 if ring or not work.on_grid else 1) + 2 * block * request.sigma
+    calls = 0.25 * _MILLISECOND * occupied * len(work.counts) ** 2
+    private = 3 * block + 1.5 * _held_amplitudes(work) * work.screened
+    return Cost(
+        time + integrals + calls, 0, shared, 2 * vertices * request.sigma, private, occupied
+    )
+
+
+def _conventional(work: Workload) -> Cost:
+    """Table I of the paper, for spatial orbitals."""
+    passes = 1 + work.digits * work.screened
+    calls = 0.03 * _MILLISECOND * work.pairs * len(work.counts)
+    time = passes * (4.0 * work.pairs**2 * work.size * (2 + 200 / work.size) + calls)
+    vertices = 8.0 * work.pairs * work.size * work.screened
+    return Cost(time, 0, vertices, 19 * vertices, 7 * vertices + 40.0 * work.size**2, work.size / 2)
+
+
+def _contour(work: Workload) -> Cost:
+    """Table I of the paper, in complex arithmetic with conjugate symmetry."""
+    n, first = work.size, 2 * work.nodes
+    second = 1.7 * first
+    transform = 4 * work.hamiltonian.kernel.cost + 500
+    outer = (
+        second**2 * (30 * first + transform) if work.screened else first * (50 * second + transform)
+    )
+    time = (len(work.counts) * outer * work.request.exchange + 60 * first * work.digits) * n**3
+    stacks = 5 * second * len(work.counts) + (12 if work.screened else 5) * first
+    history = 19 * 16.0 * first * n**2 * work.screened
+    return Cost(time, 0, 0, history, 16.0 * stacks * n**2 + 110e6, n)

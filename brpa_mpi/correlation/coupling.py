@@ -26,7 +26,7 @@ class Coupling:
 
 def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
     """Raises InstabilityError where the Riccati equation has no stabilising root. Collective."""
-    may_soften = screened and kernel.eigenvalue_range[0] < 0
+    may_soften = screened and pairs.runtime.team.on_root(lambda: not kernel.is_repulsive)
 
     def functions(w: Array) -> Array:
         return np.array([1 / np.sqrt(2 * w), 2 / w][: 1 + may_soften])

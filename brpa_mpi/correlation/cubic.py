@@ -11,7 +11,7 @@ from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
 from brpa_mpi.runtime import Runtime
 
 # A batch of pairs, and the rows p that stay the same through many batches, fit in the L2 cache.
-_BATCH_ELEMENTS = 12_000
+_BATCH_ELEMENTS = 16_000
 _TILE_ELEMENTS = 14_000
 
 
@@ -28,24 +28,34 @@ class Cubic(LaplaceAlgorithm):
         loops = [_ChannelLoop(task, channel, kernel, self.runtime) for channel in task.channels]
         items = blocks(kernel.size, sites_per_item(kernel.size))
 
-        def work(item: int) -> None:
-            sites = items[item]
-            core = np.array(task.core.rows(sites, slice(sites.start, None)), task.dtype, order="C")
-            core = core.reshape(core.shape[0] * core.shape[1], -1)
-            # Keep q >= p, and halve q = p, which is its own mirror. The rounding in K cancels only
-            # over whole blocks of times, so these must be symmetric first.
-            square = core[:, : len(core)]
-            square[:] = (square + square.T) / 2 * (np.tri(len(core)).T - np.eye(len(core)) / 2)
+        if not isinstance(kernel, DiagonalKernel):
+            first_rows = _upper_rows(task, slice(0, 1))
             for loop in loops:
-                loop.add(sites, core)
+                loop.try_skipping(first_rows)
+
+        def work(item: int) -> None:
+            core = _upper_rows(task, items[item])
+            for loop in loops:
+                loop.add(items[item], core)
 
         totals = self.runtime.sum_over(
             f"cubic {task.label}", len(items), work, lambda: task.pack([x.collect() for x in loops])
         )
         kept = self.runtime.team.total(sum(loop.kept for loop in loops))
         points = kernel.size * len(task.core.times)
-        self.sizes["% of pairs"] = round(200 * kept / len(loops) / (points * (points + 1)))
+        if any(loop.skipping for loop in loops) and not isinstance(kernel, DiagonalKernel):
+            self.sizes["% of pairs"] = round(200 * kept / len(loops) / (points * (points + 1)))
         return totals
+
+
+def _upper_rows(task: ExchangeTask, sites: slice) -> Array:
+    """K[p, q] for q >= p, with q = p halved, since it is its own mirror."""
+    core: Array = np.array(task.core.rows(sites, slice(sites.start, None)), task.dtype, order="C")
+    core = core.reshape(core.shape[0] * core.shape[1], -1)
+    # The rounding in K cancels only over whole blocks of times, so make them symmetric first.
+    square = core[:, : len(core)]
+    square[:] = (square + square.T) / 2 * (np.tri(len(core)).T - np.eye(len(core)) / 2)
+    return core
 
 
 class _ChannelLoop:
@@ -74,6 +84,7 @@ class _ChannelLoop:
         if not isinstance(kernel, DiagonalKernel):
             batch = max(4, _BATCH_ELEMENTS // size) if kernel.name != "dense" else 256
             self._plan = kernel.plan(batch, task.dtype, run.threads)
+        self.skipping = True
 
     def add(self, sites: slice, core: Array) -> None:
         p = slice(sites.start * self._times, sites.stop * self._times)
@@ -81,12 +92,19 @@ class _ChannelLoop:
         if isinstance(self._kernel, DiagonalKernel):
             self._add_on_site(p, q, core, self._kernel.diagonal)
         else:
-            self._add_pairs(p.start, core, self._significant(p, q, core))
+            self._add_pairs(
+                p.start, core, self._significant(p, q, core) if self.skipping else core != 0
+            )
         if self._task.sigma:
             # -W^T (K * (O f0 W^T)) O, folded into F; 4 M'^2 N^3.
             o, w = self._o[q], self._w[q]
             self._f[p, 1::2] -= (core * (self._o[p] @ self._fock @ w.T)) @ o
             self._f[p, 0::2] += (core * (self._w[p] @ self._fock.T @ o.T)) @ w
+
+    def try_skipping(self, core: Array) -> None:
+        """The bounds cost time, and near a metal they drop nothing: judge by the first site."""
+        kept = self._significant(slice(0, len(core)), slice(0, None), core)
+        self.skipping = bool(kept.sum() < 0.9 * np.count_nonzero(core))
 
     def _add_on_site(self, p: slice, q: slice, core: Array, diagonal: Array) -> None:
         """A diagonal V commutes with the products, so the sum over q is a GEMM."""
@@ -94,7 +112,6 @@ class _ChannelLoop:
         mine = densities[: len(core)]
         potential = (core @ densities) * diagonal
         self._energy -= self._channel.weight * float(np.vdot(potential, mine))
-        self.kept += np.count_nonzero(core)
         if self._task.sigma:
             self._f[p] += self._g[p] * potential.repeat(2, axis=1)
             self._f[q] += self._g[q] * (core.T @ (mine * diagonal)).repeat(2, axis=1)
@@ -124,7 +141,7 @@ class _ChannelLoop:
         from brpa_mpi.correlation.cubic_loops import add_potentials, fill_products
 
         plan, dtype = self._plan, self._task.dtype
-        products = plan.source.view(dtype)
+        products: Array = plan.source.view(dtype)
         for tile in blocks(len(core), max(4, _TILE_ELEMENTS // self._kernel.size)):
             columns, rows = np.nonzero(keep[tile].T)
             weights = core[tile][rows, columns]
@@ -133,7 +150,7 @@ class _ChannelLoop:
             for batch in blocks(len(weights), len(products)):
                 fill_products(self._g, first[batch], second[batch], products)
                 if self._task.sigma:
-                    potentials = plan.apply().view(dtype)
+                    potentials: Array = plan.apply().view(dtype)
                     add_potentials(
                         self._g, first[batch], second[batch], weights[batch], potentials, self._f
                     )

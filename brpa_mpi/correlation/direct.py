@@ -21,7 +21,9 @@ def direct_sigma(
     """
     assert isinstance(amplitudes, FirstOrder | Ring)
     nodes, size = amplitudes.nodes, amplitudes.kernel.size
-    fit = fit_exponentials(nodes.basis, nodes.lo, nodes.hi, 2 * nodes.error, nodes.probes)
+    fit = runtime.team.on_root(
+        lambda: fit_exponentials(nodes.basis, nodes.lo, nodes.hi, 2 * nodes.error, nodes.probes)
+    )
     site_blocks = my_site_blocks(runtime, size)
 
     source = np.zeros((len(fit.times), size))

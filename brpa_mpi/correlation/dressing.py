@@ -62,7 +62,7 @@ def _principal_terms(
     samples = nodes.basis(weights.energies) * np.sqrt(weights.share)  # [m, w]
     with_identity = np.vstack([samples, np.sqrt(weights.share)])
     whole = np.vdot(with_identity, gram @ with_identity)
-    root = np.linalg.qr(samples.T, mode="r")  # the l_m are orthonormal after root^-1
+    root = np.linalg.qr(samples.T).R  # the l_m are orthonormal after root^-1
     variances, modes = np.linalg.eigh(root @ gram[:-1, :-1] @ root.T)
     kept = modes[:, variances.cumsum() > error**2 * min(whole, variances.sum())]
     return np.linalg.solve(root, kept), kept.T @ root

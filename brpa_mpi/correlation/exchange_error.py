@@ -36,6 +36,8 @@ def error_transfer(amplitudes: Amplitudes) -> float:
 
     It is empirical: tools/accuracy.py checks the outcome against full amplitudes.
     """
+    if isinstance(amplitudes, FirstOrder):
+        return 0.25
     return float(np.clip(0.25 * amplitudes.screening_ratio, 0.4, 4.0))
 
 

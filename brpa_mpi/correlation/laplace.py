@@ -9,11 +9,11 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.amplitudes import Amplitudes
 from brpa_mpi.correlation.core import Core
-from brpa_mpi.correlation.exchange_error import choose_times, error_transfer, exchange_ratio
-from brpa_mpi.correlation.precision import precision_for
 from brpa_mpi.correlation.direct import direct_sigma
+from brpa_mpi.correlation.exchange_error import choose_times, error_transfer, exchange_ratio
 from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, Request, pack
 from brpa_mpi.correlation.pairs import LaplacePairs
+from brpa_mpi.correlation.precision import precision_for
 from brpa_mpi.correlation.solver import AmplitudeSolver, require_accuracy
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel

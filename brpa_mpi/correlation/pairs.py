@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.interface import Channel, transition_range
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.quadrature.laplace import Functions, fit_exponentials
@@ -51,9 +51,8 @@ class ExplicitPairs(Pairs):
         size = self.vertices[0].shape[-1]
         total = np.zeros((len(functions(np.array([self.lo]))), size, size))
         for channel, vertex in zip(self.channels, self.vertices, strict=True):
-            mine = team.slab(channel.transitions.size)
-            w, rows = channel.transitions.ravel()[mine], vertex.reshape(-1, size)[mine]
-            for part in blocks(len(w), _PAIRS_PER_BLOCK):
+            w, rows = channel.transitions.ravel(), vertex.reshape(-1, size)
+            for part in team.my_blocks(len(w), _PAIRS_PER_BLOCK):
                 for q, f in zip(total, channel.weight * functions(w[part]), strict=True):
                     for accumulate, chosen in ((np.add, f > 0), (np.subtract, f < 0)):
                         scaled = rows[part][chosen]
@@ -69,7 +68,8 @@ class LaplacePairs(Pairs):
         self, functions: Functions, error: float, probes: Array | None = None
     ) -> tuple[Array, float]:
         team = self.runtime.team
-        fit = fit_exponentials(functions, self.lo, max(self.hi, 1.2 * self.lo), error, probes)
+        hi = max(self.hi, 1.2 * self.lo)
+        fit = team.on_root(lambda: fit_exponentials(functions, self.lo, hi, error, probes))
         size = len(self.channels[0].occupied)
         total = team.shared_zeros((len(fit.overlaps), size, size))
         for rows in my_site_blocks(self.runtime, size):
@@ -82,9 +82,7 @@ class LaplacePairs(Pairs):
 
 def my_site_blocks(runtime: Runtime, size: int) -> list[slice]:
     """This rank's slab of sites, in blocks."""
-    slab = runtime.team.slab(size)
-    parts = blocks(slab.stop - slab.start, _SITES_PER_BLOCK)
-    return [slice(slab.start + part.start, slab.start + part.stop) for part in parts]
+    return runtime.team.my_blocks(size, _SITES_PER_BLOCK)
 
 
 def decays(channel: Channel, times: Array) -> tuple[Array, Array]:

@@ -3,12 +3,12 @@
 import numpy as np
 
 from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.correlation.amplitudes import Ring
+from brpa_mpi.correlation.dressing import Dressing
 from brpa_mpi.correlation.interface import Channel
 from brpa_mpi.correlation.laplace import ExchangeTask, LaplaceAlgorithm
 from brpa_mpi.correlation.pairs import decays, propagator_rows
 from brpa_mpi.correlation.precision import rounded
-from brpa_mpi.correlation.amplitudes import Ring
-from brpa_mpi.correlation.dressing import Dressing
 
 PAIRS_PER_ITEM = 1024
 

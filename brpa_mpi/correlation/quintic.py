@@ -91,21 +91,21 @@ class _Loop:
             return _Spin(channel, bare, bare)
         team, size = self._runtime.team, bare.shape[-1]
         dressed = team.shared_zeros(bare.shape, self._dtype)
-        w, mine = channel.transitions.ravel(), team.slab(channel.transitions.size)
-        source, target = bare.reshape(-1, size)[mine], dressed.reshape(-1, size)[mine]
-        for part in blocks(len(source), _PAIRS_PER_BLOCK):  # 2 M N^2 a pair
-            target[part] = self._dressing.dress(source[part].astype(self._dtype), w[mine][part])
+        w = channel.transitions.ravel()
+        source, target = bare.reshape(-1, size), dressed.reshape(-1, size)
+        for part in team.my_blocks(len(w), _PAIRS_PER_BLOCK):
+            target[part] = self._dressing.dress(source[part].astype(self._dtype), w[part])
         return _Spin(channel, bare, team.assemble(dressed))
 
     def add(self, item: int) -> None:
         s, i = self.items[item]
         spin = self._spins[s]
         w = spin.channel.transitions[i]
-        potential = self._kernel.apply_right(spin.bare[i]).astype(self._dtype, copy=False)
+        potential: Array = self._kernel.apply_right(spin.bare[i]).astype(self._dtype, copy=False)
         left = self._left_factor(spin, i)
         y, singles = np.zeros(potential.shape), np.zeros(len(w))
         for other, occupied, count in self._partners(s, i):
-            bare = other.bare[occupied].astype(self._dtype, copy=False)
+            bare: Array = other.bare[occupied].astype(self._dtype, copy=False)
             integrals = np.tensordot(bare, potential, axes=(2, 1))  # (jb|ia) as [j, b, a]
             t = self._amplitude_block(left, w, other, occupied, integrals)
             weight = spin.channel.weight * count / 2

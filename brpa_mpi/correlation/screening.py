@@ -112,11 +112,17 @@ class Screening:
         self._publish(self._single, mine)
         if not rough:
             self._publish(self.screening, mine)
-        screening, coupled = (self._single, self._single_scratch) if rough else (self.screening, self._scratch)
+        screening, coupled = (
+            (self._single, self._single_scratch) if rough else (self.screening, self._scratch)
+        )
         products = np.empty(mine.shape, coupled.dtype)
         for n, sums in enumerate(self._sums[:, self._rows]):  # 4 M N^3
-            products[n] = self._kernel.apply_right(sums.astype(coupled.dtype, copy=False) @ screening[n])
-        self._publish(coupled, np.tensordot(self._nodes.cauchy.astype(coupled.dtype), products, axes=1))
+            products[n] = self._kernel.apply_right(
+                sums.astype(coupled.dtype, copy=False) @ screening[n]
+            )
+        self._publish(
+            coupled, np.tensordot(self._nodes.cauchy.astype(coupled.dtype), products, axes=1)
+        )
         return coupled
 
     def _newton_update(self, mine: Array, rough: bool) -> Array:

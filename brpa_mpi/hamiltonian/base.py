@@ -20,7 +20,6 @@ class Hamiltonian(ABC):
 
     kernel: Kernel  # V
     spin_dependent = False  # each spin has its own basis, so there is no restricted solution
-    reliable_guess = False  # else Hartree-Fock checks that it has reached a minimum
 
     def __init__(self, size: int, nelec: int | Sequence[int], e0: float) -> None:
         self.size = size
@@ -50,9 +49,30 @@ class Hamiltonian(ABC):
     def describe(self) -> str:
         """One line for the log."""
 
+    @abstractmethod
+    def arrays(self) -> dict[str, Array]:
+        """What a result file keeps of the Hamiltonian."""
+
     def guesses(self) -> list[list[Array]]:
-        """Starts for the SCF, best first: for each spin, a matrix with the first orbitals."""
-        return [[self.core(0), self.core(1)]]
+        """Starts for the SCF, best first: for each spin, a matrix with the first orbitals.
+
+        The Fock matrices of evenly spread electrons keep every symmetry of H. Bare h would pile
+        the charge up where the nuclei attract most.
+        """
+        return [self.fock([np.eye(self.size) * count / self.size for count in self.nelec])]
+
+    @property
+    def reliable_guess(self) -> bool:
+        """If not, Hartree-Fock checks that it has reached a minimum."""
+        return True
+
+    def memory(self, ranks: int) -> tuple[float, float]:
+        """Bytes that the integrals take: once on each node, and on each rank."""
+        return 16.0 * self.size**2, 0.0
+
+    def vertex_cost(self, left: int, right: int) -> float:
+        """The time of `vertex` for so many orbitals, in DGEMM flops."""
+        return 60.0 * left * right * self.kernel.size
 
     def energy(self, densities: Array, focks: Array) -> float:
         """The determinant's energy, e0 + 1/2 tr rho (h + f0). Rank 0 only."""

@@ -1,6 +1,7 @@
 """Hamiltonians with three-index integrals held in memory."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
 from brpa_mpi.parallel import Team
 
-_AUXILIARY_BLOCK = 64
+_ORBITAL_BLOCK = 32
 
 
 class FactorisedHamiltonian(Hamiltonian):
@@ -38,7 +39,7 @@ class FactorisedHamiltonian(Hamiltonian):
             expected = ", ".join(map(str, [*h.shape[:-2], "naux", *h.shape[-2:]]))
             raise InputError(f"b must have the shape ({expected}), not {b.shape}")
         self._factors = [
-            np.array([symmetric_matrix("b[P]", matrix) for matrix in factor])
+            np.stack([symmetric_matrix("b[P]", matrix) for matrix in factor], axis=2)  # [p, q, P]
             for factor in (b if self.spin_dependent else [b])
         ]
         self.kernel = _metric(v, b.shape[-3])
@@ -51,27 +52,105 @@ class FactorisedHamiltonian(Hamiltonian):
 
     def fock(self, densities: Sequence[Array]) -> list[Array]:
         factors = [self._factor(spin) for spin in range(len(densities))]
-        charges = [np.tensordot(b, rho) for b, rho in zip(factors, densities, strict=True)]
+        charges = [np.tensordot(rho, b) for b, rho in zip(factors, densities, strict=True)]
         potential = self.kernel.apply(2 * np.mean(charges, axis=0))
         focks = []
         for spin, (b, density) in enumerate(zip(factors, densities, strict=True)):
-            screened = self.kernel.apply(b.reshape(len(b), -1)).reshape(b.shape)
-            exchange = np.tensordot(b @ density, screened, axes=([0, 2], [0, 1]))
-            focks.append(self.core(spin) + np.tensordot(potential, b, axes=1) - exchange)
+            dressed = self.kernel.apply_right(density @ b)
+            exchange = dressed.reshape(self.size, -1) @ b.reshape(self.size, -1).T
+            focks.append(self.core(spin) + b @ potential - exchange)
         return focks
 
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
-        b = self._factor(spin)
-        vertex = team.shared_zeros((left.shape[1], right.shape[1], len(b)))
-        for part in team.mine(blocks(len(b), _AUXILIARY_BLOCK)):
-            vertex[:, :, part] = (left.T @ b[part] @ right).transpose(1, 2, 0)
-        return team.assemble(vertex)
+        return transform(team, self._factor(spin), left, right)
+
+    def vertex_cost(self, left: int, right: int) -> float:
+        return 3.0 * left * self.size * (self.size + right) * self.kernel.size
+
+    def memory(self, ranks: int) -> tuple[float, float]:
+        held = sum(factor.nbytes for factor in self._factors)
+        return held + 2.0 * self._factors[0].nbytes, 0.0  # a Fock matrix takes two copies
+
+    def arrays(self) -> dict[str, Array]:
+        return {"h": np.array(self._cores) if self.spin_dependent else self._cores[0]}
+
+    def guesses(self) -> list[list[Array]]:
+        return [self._own_fock] if self._own_fock else super().guesses()
+
+    @property
+    def reliable_guess(self) -> bool:
+        return bool(self._own_fock)
+
+    @cached_property
+    def _own_fock(self) -> list[Array]:
+        """The Fock matrices, if the basis functions are HF orbitals already, in any order."""
+        for levels in (np.arange(self.size), self.core(0).diagonal()):
+            ranks = [levels.argsort(kind="stable").argsort()] * 2
+            for _ in range(6):
+                filled = [order < count for order, count in zip(ranks, self.nelec, strict=True)]
+                focks = self.fock([np.diag(1.0 * occupied) for occupied in filled])
+                ranks = [fock.diagonal().argsort(kind="stable").argsort() for fock in focks]
+                if all(map(_is_solution, focks, filled)):
+                    return focks
+        return []
 
     def describe(self) -> str:
         return f"factorised, {self.size} orbitals, {self.kernel.size} auxiliary functions"
 
     def fingerprint(self) -> str:
         return self._digest(*self._cores, *self._factors, self.kernel.matrix)
+
+
+def _is_solution(fock: Array, filled: Array) -> bool:
+    levels = fock.diagonal()
+    aufbau = levels[filled].max(initial=-np.inf) < levels[~filled].min(initial=np.inf)
+    return bool(aufbau and np.abs(fock - np.diag(levels)).max() < 1e-4 * np.ptp(levels))
+
+
+def transform(team: Team, factor: Array, left: Array, right: Array) -> Array:
+    """factor[p, q, P] in other orbitals, split over the columns of `left`. Collective."""
+    size, _, auxiliary = factor.shape
+    vertex = team.shared_zeros((left.shape[1], right.shape[1], auxiliary))
+    for part in team.my_blocks(left.shape[1], _ORBITAL_BLOCK):
+        half = left[:, part].T @ factor.reshape(size, -1)
+        np.matmul(right.T, half.reshape(-1, size, auxiliary), out=vertex[part])
+    return team.assemble(vertex)
+
+
+def decompose(pair_matrix: Array, threshold: float) -> tuple[Array, Array]:
+    """Rows b and signs s with pair_matrix = b^T s b, to `threshold` in every element.
+
+    Pivoted Cholesky serves Coulomb integrals. Model or rounded ones can be indefinite.
+    """
+    from scipy.linalg.lapack import dpstrf
+
+    factor, pivots, rank, _ = dpstrf(pair_matrix, tol=threshold)
+    rows = np.triu(factor[:rank])[:, np.argsort(pivots)]
+    del factor
+    signs = np.ones(rank)
+    parts = blocks(len(pair_matrix), 512)
+    miss = max(np.abs(pair_matrix[part] - rows[:, part].T @ rows).max() for part in parts)
+    if miss > 2 * threshold + 1e-13 * np.abs(pair_matrix.diagonal()).max():
+        values, vectors = np.linalg.eigh(pair_matrix)
+        kept = np.abs(values) > threshold
+        rows, signs = (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T, np.sign(values[kept])
+    return (rows, signs) if len(rows) else (np.zeros((1, len(pair_matrix))), np.ones(1))
+
+
+def pair_index(p: Array, q: Array) -> Array:
+    """The place of (p, q) in a packed lower triangle."""
+    high = np.maximum(p, q)
+    return high * (high + 1) // 2 + np.minimum(p, q)
+
+
+def unpack(rows: Array, size: int) -> Array:
+    """[P, p, q] from packed rows."""
+    return rows[:, pair_index(*np.indices((size, size)))]
+
+
+def integral_threshold(tol: float, electrons: int) -> float:
+    """The error in each integral that `tol` allows: n electrons feel about n^2 of them."""
+    return 0.02 * tol / max(electrons, 1)
 
 
 def _metric(v: ArrayLike | None, size: int) -> Kernel:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from brpa_mpi.hamiltonian.kernels import Kernel, Plan
 
 def _transform_cost(length: int) -> float:
     """The time of a transform, per element and relative to a power of two."""
-    cost, rest = 1.0 if length % 8 == 0 else 2.0, length
-    for prime, penalty in ((2, 1.0), (3, 1.08), (5, 1.08), (7, 1.1), (11, 1.4), (13, 1.4)):
+    cost, rest = 1.0 if length % 8 == 0 else 1.5, length
+    for prime, penalty in ((2, 1.0), (3, 1.1), (5, 1.1), (7, 1.1), (11, 1.4), (13, 1.4)):
         while rest % prime == 0:
             rest, cost = rest // prime, cost * penalty
     return cost if rest == 1 else 4 * cost
@@ -21,29 +21,40 @@ def _transform_cost(length: int) -> float:
 
 def transform_length(extent: int, periodic: bool) -> int:
     """The cheapest cyclic length: the period itself, or a smooth one that embeds the axis."""
+    if extent == 1:
+        return 1
     lengths = [*range(2 * extent - 1, 3 * extent + 8), *([extent] if periodic else [])]
-    return min(lengths, key=lambda length: length * _transform_cost(length))
+    return min(lengths, key=lambda length: length * (_transform_cost(length) + 0.5))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Sites on a lattice in any dimension. Some may be missing."""
+
+    cells: Array  # [site, axis], whole numbers from 0
+    basis: Array  # [site], which tells the sites of a cell apart
+    periodic: tuple[bool, ...]  # whether V wraps around each axis
+    extents: tuple[int, ...] | None = None  # needed where a periodic axis ends in vacancies
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the transform."""
+        extents = self.extents or (self.cells.max(axis=0) + 1).tolist()
+        return tuple(map(transform_length, extents, self.periodic))
 
 
 class FftKernel(Kernel):
-    """V[x, y] = table[basis_x, basis_y, cell_x - cell_y] on a lattice in any dimension.
+    """V[x, y] = table[basis_x, basis_y, cell_x - cell_y].
 
-    `cells[x]` are whole-number coordinates, and `basis[x]` tells the sites of a cell apart.
-    Sites may be missing. `periodic` says for each axis whether V wraps around its extent.
     Where `matrix` is not quite of this form, as after coordinates were rounded, `defect` says
     by how much, and `within` decides whether the transform may stand in for it.
     """
 
     name = "fft"
 
-    def __init__(
-        self, matrix: Array, cells: Array, periodic: Sequence[bool], basis: Array | None = None
-    ) -> None:
+    def __init__(self, matrix: Array, layout: Layout) -> None:
         super().__init__(matrix)
-        cells = cells - cells.min(axis=0)
-        basis = np.zeros(self.size, int) if basis is None else basis
-        extents = (cells.max(axis=0) + 1).tolist()
-        self.shape = tuple(map(transform_length, extents, periodic))
+        cells, basis, self.shape = layout.cells, layout.basis, layout.shape
         self.sublattices = int(basis.max()) + 1
         # Where each site lies in the flattened array [sublattice, *shape].
         self.places = np.ravel_multi_index((basis, *cells.T), (self.sublattices, *self.shape))
@@ -56,8 +67,8 @@ class FftKernel(Kernel):
         counts = np.zeros_like(self.table)
         for rows in blocks(self.size, 256):
             flat = np.ravel_multi_index(entries(rows), self.table.shape).ravel()
-            self.table.flat += np.bincount(flat, matrix[rows].ravel(), self.table.size)
-            counts.flat += np.bincount(flat, minlength=counts.size)
+            self.table.reshape(-1)[:] += np.bincount(flat, matrix[rows].ravel(), self.table.size)
+            counts.reshape(-1)[:] += np.bincount(flat, minlength=counts.size)
         self.table /= counts.clip(min=1)
         misses = [
             np.abs(matrix[rows] - self.table[entries(rows)]).sum(axis=1).max()
@@ -70,8 +81,10 @@ class FftKernel(Kernel):
     def cost(self) -> float:
         length = math.prod(self.shape)
         padding = self.sublattices * length / self.size
-        transform = 8 * math.log2(length + 1) * np.mean([_transform_cost(n) for n in self.shape])
-        return float(padding * (transform + 40 * self.sublattices**1.5))
+        transform = 7.5 * math.log2(length + 1) * np.mean([_transform_cost(n) for n in self.shape])
+        scattered = not np.array_equal(self.places, np.arange(self.size))
+        mixing = 10 if self.sublattices == 1 else 35 * self.sublattices
+        return float(padding * (transform + mixing) + 120 * scattered)
 
     @functools.cached_property
     def spectrum(self) -> Array:
@@ -101,21 +114,29 @@ class _FftPlan(Plan):
         options = {"axes": range(2, len(shape)), "threads": threads if padded.size > 1e5 else 1}
         self._forward = pyfftw.FFTW(padded, waves, flags=["FFTW_MEASURE"], **options)
         flags = ["FFTW_MEASURE", "FFTW_DESTROY_INPUT"]
-        self._backward = pyfftw.FFTW(mixed, result, direction="FFTW_BACKWARD", flags=flags, **options)
+        self._backward = pyfftw.FFTW(
+            mixed, result, direction="FFTW_BACKWARD", flags=flags, **options
+        )
         padded.fill(0)  # planning wrote to it; the forward transform keeps the padding
         self._padded, self._result = padded.reshape(rows, -1), result.reshape(rows, -1)
         self._waves, self._mixed = (x.reshape(rows, kernel.sublattices, -1) for x in (waves, mixed))
         self._in_order = np.array_equal(kernel.places, np.arange(kernel.size))
-        self.source = self._padded if self._in_order else np.zeros((rows, kernel.size), complex_type)
+        self.source = (
+            self._padded if self._in_order else np.zeros((rows, kernel.size), complex_type)
+        )
         self._spectrum = kernel.spectrum.astype(complex_type)
         self._real_spectrum = self._spectrum[0, 0].real.repeat(2)
-        # For Parseval's sum: each wave vector k once with its partner -k.
-        index = np.arange(self._waves.shape[2]).reshape(kernel.shape)
-        opposite = np.roll(np.flip(index), 1, axis=tuple(range(index.ndim))).ravel()
-        self._plus = np.flatnonzero(index.ravel() <= opposite).astype(np.uint32)
-        self._minus = opposite[self._plus].astype(np.uint32)
-        halves = np.where(self._plus == self._minus, 0.5, 1.0)
-        self._parseval = (self._spectrum[0, 0, self._plus].real * halves).astype(dtype)
+        # For Parseval's sum: the last axis runs over half, and the others over all.
+        *outer, length = kernel.shape
+        lines = np.arange(math.prod(outer)).reshape(1, *outer)
+        self._opposite = np.roll(np.flip(lines), 1, axis=tuple(range(lines.ndim))).ravel()
+        half = self._spectrum[0, 0].real.reshape(-1, length)[:, : length // 2 + 1]
+        own_partner = 2 * np.arange(half.shape[1]) % length == 0
+        self._half_spectrum = np.where(own_partner, half / 2, half).repeat(2, axis=1)
+        self._lines, self._energies = (
+            waves.view(dtype).reshape(rows, -1, 2 * length),
+            np.zeros(rows),
+        )
 
     def _transform(self) -> None:
         if not self._in_order:
@@ -138,4 +159,5 @@ class _FftPlan(Plan):
         if self._kernel.sublattices > 1:
             return super().cross_energies()
         self._transform()
-        return self._parseval_sum(self._waves[:, 0], self._plus, self._minus, self._parseval)
+        self._parseval_sum(self._lines, self._opposite, self._half_spectrum, self._energies)
+        return self._energies

@@ -21,8 +21,6 @@ class GridHamiltonian(Hamiltonian):
     or a total that takes the lowest spin.
     """
 
-    reliable_guess = True
-
     def __init__(
         self, h: ArrayLike, v: ArrayLike | Kernel, nelec: int | Sequence[int], e0: float = 0.0
     ) -> None:
@@ -56,12 +54,10 @@ class GridHamiltonian(Hamiltonian):
         slow = " (no FFT or sparse structure found)" if self.kernel.name == "dense" else ""
         return f"grid of {self.size} sites, {self.kernel.name} V{slow}"
 
-    def guesses(self) -> list[list[Array]]:
-        """Fock matrices of evenly spread electrons, which keep every symmetry of H.
+    def arrays(self) -> dict[str, Array]:
+        return {"h": self.h, "v": self.v}
 
-        Bare h would pile the charge up where the nuclei attract most. The second start adds the
-        exchange of the hopping-only orbitals, which can open a gap that the first lacks.
-        """
-        uniform = self.fock([np.eye(self.size) * count / self.size for count in self.nelec])
+    def guesses(self) -> list[list[Array]]:
+        """The hopping alone is a second start, where site energies make the first degenerate."""
         hopping = self.h - np.diag(self.h.diagonal())
-        return [uniform, [hopping, hopping]]
+        return [*super().guesses(), [hopping, hopping]]

@@ -48,10 +48,13 @@ class Kernel:
         return 2.0 * self.size
 
     @functools.cached_property
-    def eigenvalue_range(self) -> tuple[float, float]:
-        """Bounds on the lowest and the highest eigenvalue."""
-        eigenvalues = np.linalg.eigvalsh(self.matrix)
-        return float(eigenvalues[0]), float(eigenvalues[-1])
+    def is_repulsive(self) -> bool:
+        """Whether V is positive definite, which makes the RPA stable."""
+        try:
+            np.linalg.cholesky(self.matrix)
+        except np.linalg.LinAlgError:
+            return False
+        return True
 
     def apply(self, columns: Array) -> Array:
         """V @ columns."""
@@ -96,8 +99,8 @@ class DiagonalKernel(Kernel):
         return np.diag(self.diagonal)
 
     @functools.cached_property
-    def eigenvalue_range(self) -> tuple[float, float]:
-        return float(self.diagonal.min()), float(self.diagonal.max())
+    def is_repulsive(self) -> bool:
+        return bool(self.diagonal.min() >= 0)
 
     def apply(self, columns: Array) -> Array:
         return (columns.T * self.diagonal).T

@@ -1,1 +1,8 @@
-"""Model Hamiltonians: geometry in, Hamiltonian out."""
+"""Model Hamiltonians: geometry in, Hamiltonian out. Lengths are in bohr."""
+
+from brpa_mpi.models.geometry import chain, ring
+from brpa_mpi.models.hydrogen_model import hydrogen
+from brpa_mpi.models.lattices import lattice
+from brpa_mpi.models.tight_binding import hubbard, ppp
+
+__all__ = ["chain", "hubbard", "hydrogen", "lattice", "ppp", "ring"]

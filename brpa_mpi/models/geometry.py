@@ -3,11 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from brpa_mpi.arrays import Array, real_array
+from brpa_mpi.arrays import Array, blocks, real_array
 from brpa_mpi.errors import InputError
 
 CLOSEST_APPROACH = 0.1  # bohr
 MOST_SITES = 20_000  # one N x N matrix is then 3.2 GB, and a run holds about a hundred
+
+
+class OverlapError(InputError):
+    atom = 0  # the later of the two
 
 
 def check_size(sites: int) -> None:
@@ -15,23 +19,43 @@ def check_size(sites: int) -> None:
         raise InputError(f"the number of sites must be from 1 to {MOST_SITES}, not {sites!r}")
 
 
-def distances(positions: ArrayLike) -> Array:
-    """All distances between `positions`, which must be finite and must not overlap."""
+def checked_positions(positions: ArrayLike) -> Array:
+    """`positions` as an array. They must be finite and must not overlap."""
     points = real_array("positions", positions)
     if points.ndim != 2 or points.shape[1] != 3:
         raise InputError(f"positions must have the shape (atoms, 3), not {points.shape}")
     check_size(len(points))
     if np.abs(points).max() > 1e12:
         raise InputError(f"a coordinate of {np.abs(points).max():.3g} bohr is absurdly large")
-    r = np.sqrt(sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T))
-    overlapping = np.argwhere(np.triu(r < CLOSEST_APPROACH, 1))
-    if overlapping.size:
-        x, y = overlapping[0]
-        raise InputError(
-            f"atoms {x + 1} and {y + 1} overlap: they are {r[x, y]:.3g} bohr apart, "
+    _check_overlaps(points)
+    return points
+
+
+def _check_overlaps(points: Array) -> None:
+    """In blocks of rows, so that a large bad input fails early and in little memory."""
+    for rows in blocks(len(points), 256):
+        r = _between(points[rows], points[: rows.stop])
+        close = np.argwhere(np.tril(r < CLOSEST_APPROACH, rows.start - 1))
+        if not close.size:
+            continue
+        y, x = close[0]
+        distance, y = r[y, x], y + rows.start
+        error = OverlapError(
+            f"atoms {x + 1} and {y + 1} overlap: they are {distance:.3g} bohr apart, "
             f"and the limit is {CLOSEST_APPROACH}"
         )
-    return r
+        error.atom = y
+        raise error
+
+
+def _between(first: Array, second: Array) -> Array:
+    return np.sqrt(
+        sum(np.subtract.outer(a, b) ** 2 for a, b in zip(first.T, second.T, strict=True))
+    )
+
+
+def distances(points: Array) -> Array:
+    return _between(points, points)
 
 
 def _steps(sites: int, bond: float, alternation: float) -> Array:

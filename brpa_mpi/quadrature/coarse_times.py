@@ -3,13 +3,20 @@
 Each time costs much, so their places are optimised for the transitions that the system has.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares as minimise_squares
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.quadrature.laplace import ExponentialFit, Functions, least_squares, orthonormal_modes, sample_points
+from brpa_mpi.quadrature.laplace import (
+    ExponentialFit,
+    Functions,
+    least_squares,
+    orthonormal_modes,
+    sample_points,
+)
 
 # The share of the weight that is spread evenly in log w. It protects sparse ends of the spectrum.
 _EVEN_SHARE = 0.03
@@ -56,7 +63,9 @@ class CoarseTimes:
     error: float
 
     def fit(self, functions: Functions) -> ExponentialFit:
-        return least_squares(self.times, self.energies, self.weight, functions(self.energies), _CUTOFF)
+        return least_squares(
+            self.times, self.energies, self.weight, functions(self.energies), _CUTOFF
+        )
 
 
 class _Projection:
@@ -95,10 +104,16 @@ def coarse_times(weights: Spectrum, shifts: Array, error: float) -> CoarseTimes:
     log_times = np.log(np.array([0.4, 2.5]) / (weights.share @ w))
     while len(log_times) <= _MOST_TIMES:
         best = minimise_squares(
-            problem.residual, log_times, problem.jacobian, method="lm", ftol=1e-2, x_scale=1.0, max_nfev=60
+            problem.residual,
+            log_times,
+            problem.jacobian,
+            method="lm",
+            ftol=1e-2,
+            x_scale=1.0,
+            max_nfev=60,
         )
         times = np.sort(problem.times(best.x))
-        found.append(CoarseTimes(times / unit, weights.energies, weight, np.linalg.norm(best.fun)))
+        found.append(CoarseTimes(times / unit, weights.energies, weight, math.sqrt(2 * best.cost)))
         if found[-1].error <= max(error, _FLOOR) or _stagnant([grid.error for grid in found]):
             break
         log_times = _one_more(np.log(times))

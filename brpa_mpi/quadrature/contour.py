@@ -52,7 +52,9 @@ def sign_rule(k: float, error: float) -> Rule:
         f = k * sc(np.arange(1, 2 * n + 1) / (2 * n + 1), k)
         odd, even = f[0::2] ** 2, f[1::2] ** 2
         extremes = np.array([k, k / dn(np.array(1 / (2 * n + 1)), k)])
-        r = ((extremes[:, None] ** 2 + odd) / (extremes[:, None] ** 2 + even)).prod(axis=1) / extremes
+        r = ((extremes[:, None] ** 2 + odd) / (extremes[:, None] ** 2 + even)).prod(
+            axis=1
+        ) / extremes
         if abs(r[0] - r[1]) / r.sum() / 2 <= max(error, 1e-15 * n):
             break
     residues = ((even[:, None] - odd) / (even[:, None] - even * (1 - np.eye(n)))).prod(axis=1) / 2

@@ -51,7 +51,9 @@ def orthonormal_modes(times: Array, w: Array, weight: Array, cutoff: float) -> t
     return basis[:, keep], right[keep] / values[keep, None] / norms
 
 
-def least_squares(times: Array, w: Array, weight: Array, values: Array, cutoff: float = 1e-14) -> ExponentialFit:
+def least_squares(
+    times: Array, w: Array, weight: Array, values: Array, cutoff: float = 1e-14
+) -> ExponentialFit:
     """The weighted fit of values[m, w] on given times."""
     basis, modes = orthonormal_modes(times, w, weight, cutoff)
     return ExponentialFit(times, (values * weight) @ basis, modes)
@@ -75,7 +77,9 @@ def fit_exponentials(
         times = (np.geomspace(0.25, 0.25 + longest, size) - 0.24) / hi
         fit = least_squares(times, w, np.sqrt(w), values)
         fitted = fit.to_functions(np.exp(-np.outer(times, w)))
-        fits.append(replace(fit, error=float(np.abs(probes @ fitted / (probes @ values) - 1).max())))
+        fits.append(
+            replace(fit, error=float(np.abs(probes @ fitted / (probes @ values) - 1).max()))
+        )
         if fits[-1].error <= error:
             break
     return min(fits, key=lambda fit: fit.error)

@@ -24,8 +24,9 @@ from brpa_mpi.scf.setup import Setup
 class Start:
     """What is known beforehand. With nothing, Hartree-Fock runs from its own guess."""
 
-    reference: Orbitals | None = None  # used as they are, in place of Hartree-Fock
-    e_hf: float | None = None  # their Hartree-Fock energy, if it is known
+    # Runs on rank 0 in place of Hartree-Fock, with the guess. It gives orbitals to use as they
+    # are, and their Hartree-Fock energy if it knows that.
+    reference: Callable[[Runtime, Orbitals | None], tuple[Orbitals, float | None]] | None = None
     guess: Orbitals | None = None  # a start for Hartree-Fock
     snapshot: Snapshot | None = None  # of an interrupted run
 
@@ -68,9 +69,10 @@ class Driver:
             outcome = self._external(state.reference)
         elif method.amplitudes and active.channels(state.reference):
             solve = self._one_shot if method.self_energy == "none" else self._self_consistent
-            self._algorithm_used = self._setup.algorithm
+            self._algorithm_used = self._setup.algorithm_for(active.channels(state.reference))
+            self._runtime.log.info("    algorithm: %s", self._algorithm_used)
             algorithm = create_algorithm(
-                self._setup.algorithm, self._hamiltonian, self._setup.request, self._runtime
+                self._algorithm_used, self._hamiltonian, self._setup.request, self._runtime
             )
             outcome = solve(algorithm, active, state)
         self._check_rounding(outcome)
@@ -84,18 +86,24 @@ class Driver:
         report.table_row(self._runtime.log, self._history)
 
     def _reference(self, start: Start) -> Snapshot:
-        orbitals, e_hf = start.reference, start.e_hf
-        with self._runtime.timed("hartree-fock"):
-            if orbitals is None:
+        def given() -> tuple[Orbitals, float]:
+            assert start.reference is not None
+            orbitals, e_hf = start.reference(self._runtime, start.guess)
+            return orbitals, determinant(
+                self._hamiltonian, orbitals
+            ).energy if e_hf is None else e_hf
+
+        with self._runtime.timed("reference"):
+            if start.reference is None:
                 orbitals, e_hf = self._hartree_fock(start.guess)
-            elif e_hf is None:
-                e_hf = self._team.on_root(lambda: determinant(self._hamiltonian, orbitals).energy)
+            else:
+                orbitals, e_hf = self._team.on_root(given, shared=True)
         return Snapshot("correlated", orbitals, tuple(self._history), orbitals, e_hf)
 
     def _hartree_fock(self, guess: Orbitals | None) -> tuple[Orbitals, float]:
         team, runtime = self._team, self._runtime
         solver = HartreeFock(self._hamiltonian, self._setup.spins, self._options.tol, runtime.log)
-        cycles = solver.cycles(guess, break_symmetry=bool(self._options.unrestricted))
+        cycles = solver.cycles(guess, self._setup.breaks_symmetry)
         saved = time.monotonic()
         while cycle := team.on_root(lambda: next(cycles, None)):
             self._record(cycle)
@@ -105,7 +113,7 @@ class Driver:
                 latest = team.on_root(lambda: solver.latest.orbitals)
                 self._save(Snapshot("hf", latest, tuple(self._history)))
                 saved = time.monotonic()
-        return team.on_root(lambda: (solver.solution.orbitals, solver.solution.energy))
+        return team.on_root(lambda: (solver.solution.orbitals, solver.solution.energy), shared=True)
 
     def _correlate(self, algorithm: Algorithm, channels: Sequence[Channel]) -> Correlation:
         self._runtime.poll()
@@ -115,7 +123,9 @@ class Driver:
         self._sizes = dict(algorithm.sizes)
         return correlation
 
-    def _one_shot(self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot) -> _Outcome:
+    def _one_shot(
+        self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot
+    ) -> _Outcome:
         assert state.e_hf is not None
         clock = time.perf_counter()
         space.require_gap(state.orbitals, self._hamiltonian.nelec)
@@ -133,12 +143,14 @@ class Driver:
         team, nelec = self._team, self._hamiltonian.nelec
         if team.is_root:
             start = state.orbitals
-            if not self._history:  # the reference is not ours, and its levels need not be HF ones
+            if start is state.reference and not self._history:  # given levels need not be HF's
                 start = active.orbitals(active.project(determinant(self._hamiltonian, start).focks))
             blocks, tol = self._setup.method.self_energy, self._options.tol
             cycle = BruecknerCycle(self._hamiltonian, active, start, blocks, tol, self._runtime.log)
         for _ in range(self._options.max_cycle):
-            orbitals, focks = team.on_root(lambda: (cycle.state.orbitals, cycle.state.focks))
+            orbitals, focks = team.on_root(
+                lambda: (cycle.state.orbitals, cycle.state.focks), shared=True
+            )
             self._save(replace(state, orbitals=orbitals, history=tuple(self._history)))
             channels = active.channels(orbitals, focks)
             rough = is_far(self._history, self._options.tol)
@@ -153,7 +165,9 @@ class Driver:
                 team.on_root(partial(lambda cause: cycle.retreat(cause), error))
                 continue
             with self._runtime.timed("orbitals"):
-                self._record(team.on_root(partial(lambda *x: cycle.absorb(*x), channels, found, rough)))
+                self._record(
+                    team.on_root(partial(lambda *x: cycle.absorb(*x), channels, found, rough))
+                )
             if team.on_root(lambda: cycle.converged):
                 sigma = team.on_root(lambda: cycle.self_energy)
                 energy = self._history[-1].energy

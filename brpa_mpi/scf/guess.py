@@ -29,6 +29,12 @@ def symmetric_start(hamiltonian: Hamiltonian, spins: int) -> tuple[Array, bool]:
     return guesses[0] + 1e-3 * (np.ptp(levels) or 1.0) * noise(guesses[0].shape), False
 
 
+def has_closed_shell(hamiltonian: Hamiltonian) -> bool:
+    """Whether a restricted start has a gap."""
+    starts = (diagonalise(guess[:1]) for guess in hamiltonian.guesses())
+    return any(has_gap(start, hamiltonian.nelec, _SAME_LEVEL) for start in starts)
+
+
 def _degenerate_shell(levels: Array, filled: int) -> str:
     resolution = _SAME_LEVEL * np.ptp(levels) + 1e-14 * np.abs(levels).max()
     closed = np.concatenate([[0], np.flatnonzero(np.diff(levels) > resolution) + 1, [len(levels)]])

@@ -2,8 +2,9 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from typing import Any
 
 from brpa_mpi.parallel import library_version
 from brpa_mpi.result import Cycle, Result
@@ -12,15 +13,22 @@ from brpa_mpi.scf.setup import Setup
 from brpa_mpi.version import __version__
 
 
-def opening(setup: Setup, runtime: Runtime) -> None:
+def opening(setup: Setup, runtime: Runtime, settings: Mapping[str, Any]) -> None:
     log, team, hamiltonian = runtime.log, runtime.team, setup.hamiltonian
     mpi = library_version() or "no MPI library"
-    log.info("brpa-mpi %s: %d ranks x %d threads (%s)", __version__, team.size, runtime.threads, mpi)
+    log.info(
+        "brpa-mpi %s: %d ranks x %d threads (%s)", __version__, team.size, runtime.threads, mpi
+    )
     log.info("hamiltonian   %s", hamiltonian.describe())
     spins = "unrestricted" if setup.spins == 2 else "restricted"
     log.info("electrons     %d up, %d down; %s", *hamiltonian.nelec, spins)
-    log.info("options       %s", ", ".join(f"{k} = {v}" for k, v in asdict(setup.options).items()))
-    log.info("algorithm     %s", setup.algorithm)
+    log.info("settings      %s", format_settings({**settings, **asdict(setup.options)}))
+
+
+def format_settings(settings: Mapping[str, Any]) -> str:
+    """Those that are set, in atomic units."""
+    shown = {k: f"{v:.10g}" if isinstance(v, float) else v for k, v in settings.items()}
+    return ", ".join(f"{k} = {v}" for k, v in shown.items() if v is not None)
 
 
 def table_header(log: logging.Logger, resumed: int) -> None:
@@ -67,7 +75,9 @@ def summary(result: Result) -> str:
     if result.unrestricted and not math.isnan(result.spin_squared):
         spin = abs(result.nelec[0] - result.nelec[1]) / 2
         excess = result.spin_squared - spin * (spin + 1)
-        lines.append(f"{'<S^2>':<12} {result.spin_squared:20.10f}   spin contamination {excess:.6f}")
+        lines.append(
+            f"{'<S^2>':<12} {result.spin_squared:20.10f}   spin contamination {excess:.6f}"
+        )
     if result.e_direct_acfd is not None:
         difference = result.e_direct_acfd - result.e_direct
         lines.append(

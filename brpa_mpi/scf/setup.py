@@ -1,12 +1,16 @@
 """What follows from a Hamiltonian and its options before any work: spins, request, algorithm."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from brpa_mpi.correlation.algorithms import choose_algorithm
 from brpa_mpi.correlation.cost import Workload
-from brpa_mpi.correlation.interface import Request
+from brpa_mpi.correlation.interface import Channel, Request, transition_range
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.scf.guess import has_closed_shell
 from brpa_mpi.scf.methods import METHODS
 from brpa_mpi.scf.options import Options
 from brpa_mpi.scf.space import frozen_indices
@@ -18,20 +22,32 @@ class Setup:
     def __init__(self, hamiltonian: Hamiltonian, options: Options, spins: int | None = None):
         self.hamiltonian, self.options = hamiltonian, options
         self.method = METHODS[options.method]
-        self.spins = spins or _spin_count(hamiltonian, options.unrestricted)
+        self.spins = spins or spin_count(
+            hamiltonian.nelec, hamiltonian.spin_dependent, options.unrestricted
+        )
+        self.breaks_symmetry = bool(options.unrestricted)
         self_consistent = self.method.self_energy != "none"
         # The rest of tol is left for the convergence of the orbitals.
         error = (0.7 if self_consistent else 0.9) * options.tol * max(sum(hamiltonian.nelec), 1)
         amplitudes = self.method.amplitudes or "first-order"
         self.request = Request(amplitudes, self.method.exchange, self_consistent, error)
-        self.workload = Workload(hamiltonian, self._active_counts(), self.request, options.tol)
-        self.algorithm = "none"
+        self.workload = Workload(hamiltonian, self._active_counts(), self.request, self.spins)
         if self.method.external:
             from brpa_mpi.scf.external import check_feasible
 
             check_feasible(options, hamiltonian)
-        elif self.method.amplitudes:
-            self.algorithm = choose_algorithm(options.algorithm, self.workload)
+        if options.method == "fci" and self.workload.on_grid and not spins and self.spins == 1:
+            # The exact energy needs no gap, so a degenerate shell takes a broken reference.
+            self.spins = 1 if has_closed_shell(hamiltonian) else 2
+        self.algorithm = self.algorithm_for([])
+
+    def algorithm_for(self, channels: Sequence[Channel]) -> str:
+        """`auto` depends on the spectrum. Before there are orbitals, it assumes a typical one."""
+        if not self.method.amplitudes:
+            return "none"
+        if channels:
+            self.workload = replace(self.workload, spectrum=transition_range(channels))
+        return choose_algorithm(self.options.algorithm, self.workload)
 
     def _active_counts(self) -> list[tuple[int, int]]:
         """(occupied, virtual) for each channel."""
@@ -41,10 +57,13 @@ class Setup:
         return [pair for pair in counts if all(pair)]
 
 
-def _spin_count(hamiltonian: Hamiltonian, unrestricted: bool | None) -> int:
-    up, down = hamiltonian.nelec
-    needs_two = up != down or hamiltonian.spin_dependent
+def spin_count(nelec: Sequence[int], spin_dependent: bool, unrestricted: bool | None) -> int:
+    """How many sets of orbitals a run needs."""
+    up, down = nelec
+    needs_two = up != down or spin_dependent
     if needs_two and unrestricted is not None and not unrestricted:
         cause = f"nelec = ({up}, {down})" if up != down else "each spin has its own integrals"
-        raise InputError(f"there is no restricted solution, since {cause}; leave unrestricted unset")
+        raise InputError(
+            f"there is no restricted solution, since {cause}; leave unrestricted unset"
+        )
     return 2 if needs_two or unrestricted else 1

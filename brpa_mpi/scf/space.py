@@ -43,15 +43,17 @@ def least_transition(orbitals: Orbitals, nelec: Sequence[int]) -> float:
 
 def has_gap(orbitals: Orbitals, nelec: Sequence[int], fraction: float = DEGENERATE) -> bool:
     width = np.ptp(orbitals.energy, axis=1).max()
-    return least_transition(orbitals, nelec) > fraction * width + 1e-14 * np.abs(orbitals.energy).max()
+    return (
+        least_transition(orbitals, nelec) > fraction * width + 1e-14 * np.abs(orbitals.energy).max()
+    )
 
 
 def require_gap(orbitals: Orbitals, nelec: Sequence[int]) -> None:
     if not has_gap(orbitals, nelec):
         raise NoGapError(
-            f"no gap: the lowest empty level lies {least_transition(orbitals, nelec):.3g} above the highest "
-            "occupied one, so the Fermi level is degenerate. Try unrestricted orbitals, another "
-            "charge or spin, or a less symmetric geometry"
+            f"no gap: the lowest transition energy is {least_transition(orbitals, nelec):.3g}, so "
+            "the Fermi level is degenerate or the levels are out of order. Try unrestricted "
+            "orbitals, another charge or spin, or a less symmetric geometry"
         )
 
 
@@ -106,7 +108,9 @@ class ActiveSpace:
             if not (i.size and a.size):
                 continue
             occupied, virtual = coeff.take(i, axis=1), coeff.take(a, axis=1)
-            f_ov = np.zeros((i.size, a.size)) if focks is None else occupied.T @ focks[spin] @ virtual
+            f_ov = (
+                np.zeros((i.size, a.size)) if focks is None else occupied.T @ focks[spin] @ virtual
+            )
             weight = 2 // len(orbitals.coeff)
             channels.append(Channel(spin, weight, occupied, virtual, energy[i], energy[a], f_ov))
         return channels

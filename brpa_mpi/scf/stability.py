@@ -47,7 +47,9 @@ def downhill_densities(hamiltonian: Hamiltonian, orbitals: Orbitals) -> list[Arr
         values, modes = np.linalg.eigh([coupling_term(unit) for unit in np.eye(size)])
     else:
         start = couplings(list(noise(orbitals.coeff.shape)))
-        shifted = LinearOperator((size, size), lambda x: coupling_term(x) + 2 * x.ravel(), dtype=float)
+        shifted = LinearOperator(
+            (size, size), lambda x: coupling_term(x) + 2 * x.ravel(), dtype=float
+        )
         values, modes = eigsh(shifted, 1, which="SA", v0=start, tol=1e-3)
         values -= 2
     if 1 + values[0] > _UNSTABLE:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from brpa_mpi.arrays import Array
 from brpa_mpi.hamiltonian.base import electron_counts
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
-from brpa_mpi.models.geometry import distances
+from brpa_mpi.models.sites import Sites
 
 ON_SITE = 0.5695
 
@@ -26,11 +26,13 @@ def hopping(r: Array) -> Array:
     return 0.206 * np.exp(-0.383 * r)
 
 
-def hydrogen(positions: ArrayLike, charge: int = 0, spin: int | None = None) -> GridHamiltonian:
+def hydrogen(
+    positions: ArrayLike | Sites, charge: int = 0, spin: int | None = None
+) -> GridHamiltonian:
     """One 1s orbital at each of `positions`, in bohr. `spin` is 2S, by default the lowest."""
-    r = distances(positions)
-    nelec = electron_counts(len(r) - charge, spin)
-    np.fill_diagonal(r, np.inf)
+    sites = Sites.at(positions)
+    nelec = electron_counts(len(sites.positions) - charge, spin)
+    r = sites.between_others()
     h = np.diag(level_shift(r).sum(axis=1) - 0.5) - hopping(r)
     v = interaction(r) + ON_SITE * np.eye(len(r))
-    return GridHamiltonian(h, v, nelec, e0=float((1 / r).sum()) / 2)
+    return GridHamiltonian(h, sites.kernel(v), nelec, e0=float((1 / r).sum()) / 2)

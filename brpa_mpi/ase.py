@@ -1,0 +1,71 @@
+"""An ASE calculator: `atoms.calc = BRPACalculator(basis="cc-pvdz", method="rpa+sosex")`."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from ase.calculators.calculator import Calculator, all_changes
+from ase.units import Hartree
+
+from brpa_mpi.errors import InputError
+from brpa_mpi.io.atoms import from_ase
+from brpa_mpi.io.job import Settings, options_of, parse_settings
+from brpa_mpi.io.problem import build_problem
+from brpa_mpi.parallel import team_of
+from brpa_mpi.planning import admission, memory_for_rank
+from brpa_mpi.result import Result
+from brpa_mpi.runtime import Runtime
+from brpa_mpi.session import calculate
+
+__all__ = ["BRPACalculator"]
+
+_FILE_KEYS = ("input", "frame", "lattice", "output", "scan", "max_time", "checkpoint_interval")
+
+
+class BRPACalculator(Calculator):
+    """Energies in eV, for a molecule (`basis=`) or a model (`model=`).
+
+    Keywords are those of a job file, with its units: `tol=1e-7` is in hartree, and
+    `u="10 eV"` names its own. `result` holds the last full Result, in hartree.
+    """
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]
+    discard_results_on_any_change = True
+
+    def __init__(self, *, comm: Any = None, **settings: Any) -> None:
+        self._comm = comm
+        self.result: Result | None = None
+        super().__init__(**settings)
+        self._settings()
+
+    def _settings(self) -> Settings:
+        given = {key: value for key, value in self.parameters.items() if value is not None}
+        settings = parse_settings(given, lambda key: key)
+        if unusable := [key for key in _FILE_KEYS if key in settings]:
+            raise InputError(f"{unusable[0]} is for job files, not for the calculator")
+        options_of(settings)
+        return settings
+
+    def calculate(
+        self,
+        atoms: Any = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        self.result, self.results = None, {}
+        team, settings = team_of(self._comm), self._settings()
+        structure = team.on_root(lambda: self._with_charge_and_spin(settings))
+        problem = build_problem(structure, team, team.on_root(lambda: from_ase(self.atoms)))
+        limit = settings.get("max_memory")
+        runtime = Runtime(team, max_memory=memory_for_rank(team, limit))
+        self.result = calculate(problem, runtime, admit=admission(problem.setup, runtime, limit))
+        energy = self.result.e_tot * Hartree
+        self.results = {"energy": energy, "free_energy": energy}
+
+    def _with_charge_and_spin(self, settings: Settings) -> Settings:
+        """Unless keywords give them, they are the sums of the atoms' initial values."""
+        sums = {
+            "charge": self.atoms.get_initial_charges().sum(),
+            "spin": self.atoms.get_initial_magnetic_moments().sum(),
+        }
+        return {key: round(total) for key, total in sums.items() if round(total)} | settings

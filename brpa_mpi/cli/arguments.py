@@ -1,0 +1,99 @@
+"""The command line. Flags for settings come from the table of job keys."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from brpa_mpi.errors import InputError, unknown_choice
+from brpa_mpi.io.job import KEYS, Settings, parse_settings, read_job
+from brpa_mpi.parallel import Team
+from brpa_mpi.version import __version__
+
+_SWITCHES = ("unrestricted", "verify", "periodic")
+_GROUPS = {"system": "the system", "method": "the method", "run": "running"}
+_EXIT_STATUS = (
+    "exit status: 0 done, 2 bad input, 3 no converged or stable solution, "
+    "75 stopped early with a checkpoint, 1 anything else"
+)
+PLOT_KINDS = ("convergence", "levels", "charge", "spin")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    description = "MP2, RPA+SOSEX and Brueckner RPA correlation energies."
+    parser = _Parser(prog="brpa", description=description, epilog=_EXIT_STATUS, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"brpa-mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    run = command("run", "compute an energy, or resume doing so")
+    plan = command("plan", "predict the algorithm, memory and time of a run")
+    show = command("show", "print a result, or the state of a running job")
+    plot = command("plot", "draw a result, or the table of a scan")
+    doctor = command("doctor", "report on MPI, BLAS and HDF5; run it as you would a job")
+    for job in (run, plan):
+        _add_settings(job)
+    run.add_argument(
+        "--overwrite", action="store_true", help="start afresh, whatever the output holds"
+    )
+    run.add_argument("--point", type=int, metavar="N", help="run only this point of a scan, from 1")
+    plan.add_argument("--ranks", type=int, metavar="R", help="in all (default: this run's)")
+    plan.add_argument("--ranks-per-node", type=int, metavar="R", help="(default: all on one node)")
+    show.add_argument("file", type=Path, help="an output of brpa run")
+    plot.add_argument("file", type=Path, help="an output of brpa run, or a scan's CSV table")
+    plot.add_argument("--kind", choices=PLOT_KINDS, help="one panel (default: all that apply)")
+    plot.add_argument("--output", "-o", type=Path, help="PNG, SVG or PDF (default: FILE as .png)")
+    for reporting in (run, plan, show, doctor):
+        reporting.add_argument("--json", action="store_true", help="print one JSON object")
+
+    parsed, unknown = parser.parse_known_args(arguments)
+    if unknown and unknown[0].startswith("--"):
+        flags = commands.choices[parsed.command]._option_string_actions
+        raise unknown_choice("option", unknown[0].split("=")[0], [f for f in flags if f[1] == "-"])
+    if unknown:
+        parser.error(f"unexpected argument {unknown[0]!r}")
+    return parsed
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", nargs="?", help=f"a TOML job file, {KEYS['input'].help}")
+    groups = {name: parser.add_argument_group(title) for name, title in _GROUPS.items()}
+    for key, entry in KEYS.items():
+        group = groups[entry.group]
+        if key == "periodic":
+            group.add_argument(
+                _flag(key), nargs="?", const="true", metavar="yes,no", help=entry.help
+            )
+        elif key in _SWITCHES:
+            group.add_argument(_flag(key), action=argparse.BooleanOptionalAction, help=entry.help)
+        elif key != "input":
+            group.add_argument(
+                _flag(key), *["-o"] * (key == "output"), metavar="X", help=entry.help
+            )
+
+
+def settings_of(arguments: argparse.Namespace, team: Team) -> Settings:
+    """Flags override a job file. Collective."""
+    given = {key: value for key in KEYS if (value := getattr(arguments, key)) is not None}
+    settings = parse_settings(given, _flag)
+    if "input" not in settings or settings["input"].suffix.lower() != ".toml":
+        return settings
+    job = settings.pop("input")
+
+    def merged() -> Settings:
+        combined = read_job(job) | settings
+        if "output" in combined and combined["output"].resolve() == job.resolve():
+            raise InputError(f"the output {job} is the job file")
+        return combined
+
+    return team.on_root(merged)

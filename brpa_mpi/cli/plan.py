@@ -1,0 +1,53 @@
+"""brpa plan."""
+
+import argparse
+from datetime import timedelta
+
+from brpa_mpi.cli.arguments import settings_of
+from brpa_mpi.cli.dispatch import print_json
+from brpa_mpi.cli.run import prepare
+from brpa_mpi.cli.stop import Stop
+from brpa_mpi.errors import InputError
+from brpa_mpi.io.job import parse_settings
+from brpa_mpi.parallel import Team
+from brpa_mpi.planning import Plan, dgemm_rate, estimate_spectrum, memory_for_rank
+from brpa_mpi.resources import format_bytes
+
+
+def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
+    ranks = team.size if arguments.ranks is None else arguments.ranks
+    per_node = ranks if arguments.ranks_per_node is None else min(ranks, arguments.ranks_per_node)
+    if per_node < 1:
+        raise InputError("--ranks and --ranks-per-node must be positive")
+    settings = settings_of(arguments, team)
+    if "scan" in settings:
+        from brpa_mpi.io.scan_points import scan_points
+
+        scan = team.on_root(lambda: scan_points(settings))
+        settings |= parse_settings({scan.key: scan.texts[0]}, lambda key: f"scan of {key}")
+    setup = prepare(settings, team).setup
+    limit = memory_for_rank(team, settings.get("max_memory"))
+    if not team.is_root:
+        return
+    plan = Plan(setup, ranks, per_node, limit, estimate_spectrum(setup))
+    rate = dgemm_rate()
+    seconds = plan.seconds(rate)
+    if arguments.json:
+        content = {"method": setup.options.method, "algorithm": plan.algorithm, "ranks": ranks}
+        content |= {"ranks_per_node": per_node, "cycles": plan.cycles, "seconds": seconds}
+        print_json(
+            content | {"memory_per_rank": plan.rank_bytes, "memory_per_node": plan.node_bytes}
+        )
+        return
+    time = f"{seconds:.1f} s" if seconds < 60 else str(timedelta(seconds=round(seconds)))
+    print(f"hamiltonian       {setup.hamiltonian.describe()}")
+    print(f"method            {setup.options.method}, tol {setup.options.tol:g}")
+    print(f"algorithm         {plan.algorithm}")
+    print(f"ranks             {ranks}, with {per_node} on a node")
+    print(f"memory per rank   {format_bytes(plan.rank_bytes)} at the peak, shared arrays included")
+    print(f"memory per node   {format_bytes(plan.node_bytes)}")
+    print(
+        f"time              {time}, for {plan.cycles} cycles on cores of {rate / 1e9:.0f} Gflop/s"
+    )
+    if "scan" in settings:
+        print(f"scan              these are for the first of {len(scan.values)} points")

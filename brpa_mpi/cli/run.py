@@ -1,0 +1,58 @@
+"""brpa run."""
+
+import argparse
+from dataclasses import replace
+
+from brpa_mpi.cli.arguments import settings_of
+from brpa_mpi.cli.dispatch import print_json
+from brpa_mpi.cli.stop import Stop
+from brpa_mpi.errors import InputError, Interrupted
+from brpa_mpi.io.job import Settings
+from brpa_mpi.io.problem import Problem, build_problem
+from brpa_mpi.parallel import Team, require_joined
+from brpa_mpi.planning import admission, memory_for_rank
+from brpa_mpi.resources import slurm_seconds_left
+from brpa_mpi.result import Result, scalars
+from brpa_mpi.runtime import Runtime
+from brpa_mpi.session import calculate
+from brpa_mpi.threads import fitted_threads
+
+
+def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
+    require_joined(team)
+    settings = settings_of(arguments, team)
+    if "max_time" in settings:
+        stop.after(settings["max_time"])
+    if (left := team.on_root(slurm_seconds_left)) is not None:
+        stop.after(left - min(max(0.05 * left, 15.0), 180.0, left / 2))  # time for a checkpoint
+    if "scan" in settings:
+        from brpa_mpi.cli.scan import run_scan
+
+        run_scan(arguments, settings, team, stop)
+        return
+    if arguments.point is not None:
+        raise InputError("--point chooses a point of a scan, but there is no scan")
+    result = run_problem(prepare(settings, team), team, stop, arguments.overwrite)
+    if arguments.json:
+        print_json(scalars(result))
+
+
+def prepare(settings: Settings, team: Team) -> Problem:
+    with fitted_threads(team):
+        return build_problem(settings, team)
+
+
+def run_problem(problem: Problem, team: Team, stop: Stop, overwrite: bool) -> Result:
+    settings = problem.settings
+    limit, output = settings.get("max_memory"), settings.get("output")
+    runtime = Runtime(team, max_memory=memory_for_rank(team, limit), wants_stop=stop)
+    if "checkpoint_interval" in settings:
+        runtime = replace(runtime, checkpoint_seconds=settings["checkpoint_interval"])
+    try:
+        return calculate(
+            problem, runtime, output, overwrite, admission(problem.setup, runtime, limit)
+        )
+    except Interrupted as error:
+        if output is None:
+            raise Interrupted(f"{error}; without --output there is no checkpoint") from None
+        raise

@@ -1,0 +1,98 @@
+"""The sites of a model: their distances, and the lattice that they lie on, if any."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.hamiltonian.fft_kernel import Layout
+from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.hamiltonian.structure import detect_kernel
+from brpa_mpi.models.geometry import checked_positions, distances
+
+_SAME_PLACE = 0.02  # bohr
+_LARGEST_BASIS = 8
+# Below this size dense V is faster than any search for a lattice.
+_SMALLEST_LATTICE = 20
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Positions in bohr, and distances that may wrap around a periodic lattice."""
+
+    positions: Array
+    distances: Array
+    layout: Layout | None = None
+
+    @classmethod
+    def at(cls, positions: "ArrayLike | Sites") -> "Sites":
+        if isinstance(positions, Sites):
+            return positions
+        points = checked_positions(positions)
+        return cls(points, distances(points))
+
+    def between_others(self) -> Array:
+        """The distances, with infinity from a site to itself."""
+        return self.distances + np.diag(np.full(len(self.distances), np.inf))
+
+    def kernel(self, v: Array) -> Kernel:
+        """The fastest kernel for a symmetric V that depends on distances alone."""
+        return detect_kernel(v, lambda: self.layout or find_layout(self.positions))
+
+
+def find_layout(positions: Array) -> Layout | None:
+    """An open lattice that holds all `positions`, with little padding, or None."""
+    if len(positions) < _SMALLEST_LATTICE:
+        return None
+    translations, shares = _translations(positions)
+    layouts = [
+        layout
+        for least, dimensions in product((0.7, 0.3), (1, 2, 3))
+        if (layout := _fit(positions, _independent(translations[shares >= least], dimensions)))
+    ]
+
+    def padded(layout: Layout) -> float:
+        return math.prod(layout.shape) * (layout.basis.max() + 1) ** 1.5
+
+    best = min(layouts, key=padded, default=None)
+    return best if best and padded(best) < 40 * len(positions) else None
+
+
+def _translations(positions: Array) -> tuple[Array, Array]:
+    """Steps from a central site to its neighbours, and the share of sites each maps to a site."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(positions)
+    centre = positions[tree.query(positions.mean(axis=0))[1]]
+    steps = positions[tree.query(centre, min(32, len(positions)))[1][1:]] - centre
+    return steps, np.array([np.mean(tree.query(positions + s)[0] < _SAME_PLACE) for s in steps])
+
+
+def _independent(steps: Array, count: int) -> Array:
+    """The first `count` steps that are linearly independent, or as many as there are."""
+    chosen = np.empty((0, 3))
+    for step in steps:
+        trial = np.vstack([chosen, step])
+        if len(chosen) < count and np.linalg.matrix_rank(trial, tol=5 * _SAME_PLACE) == len(trial):
+            chosen = trial
+    return chosen
+
+
+def _fit(positions: Array, vectors: Array) -> Layout | None:
+    """Sort the sites into sublattices, each of which the `vectors` generate."""
+    if not len(vectors):
+        return None
+    cells, basis = np.zeros((len(positions), len(vectors)), int), np.full(len(positions), -1)
+    origin = positions[0]
+    for sublattice in range(_LARGEST_BASIS):
+        first = positions[np.argmax(basis < 0)]
+        steps = np.rint((positions - first) @ np.linalg.pinv(vectors))
+        members = np.linalg.norm(positions - first - steps @ vectors, axis=1) < _SAME_PLACE
+        offset = np.rint((first - origin) @ np.linalg.pinv(vectors))
+        cells[members], basis[members] = steps[members] + offset, sublattice
+        if basis.min() >= 0:
+            return Layout(cells - cells.min(axis=0), basis, (False,) * len(vectors))
+    return None

@@ -1,0 +1,94 @@
+"""Hubbard and Pariser-Parr-Pople models: one orbital and one neutralising charge a site.
+
+H = sum h_xy a+_x a_y + U sum n_up n_down + 1/2 sum_{x != y} V_xy (n_x - 1)(n_y - 1)
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.errors import InputError, unknown_choice
+from brpa_mpi.hamiltonian.base import electron_counts
+from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.models.sites import Sites
+from brpa_mpi.units import ANGSTROM, EV
+
+# Sites up to this many times the shortest distance apart are nearest neighbours.
+_NEIGHBOUR = 1.2
+_PHENYL_BOND, _LONGEST_BOND = 1.40 * ANGSTROM, 1.65 * ANGSTROM
+INTERACTIONS = {
+    "ohno": lambda u, r: 1 / np.hypot(1 / u, r),
+    "mataga-nishimoto": lambda u, r: 1 / (1 / u + r),
+}
+
+
+def _neutralised(
+    sites: Sites, h: Array, u: float, v: Array, charge: int, spin: int | None
+) -> GridHamiltonian:
+    """`v` has a zero diagonal."""
+    nelec = electron_counts(len(h) - charge, spin)
+    kernel = sites.kernel(v + u * np.eye(len(v)))
+    return GridHamiltonian(h - np.diag(v.sum(axis=1)), kernel, nelec, e0=v.sum() / 2)
+
+
+def hubbard(
+    sites: ArrayLike | Sites,
+    u: float,
+    t: float = 1.0,
+    *,
+    v: float = 0.0,
+    v_range: float = 1.0,
+    disorder: float = 0.0,
+    seed: int = 0,
+    charge: int = 0,
+    spin: int | None = None,
+) -> GridHamiltonian:
+    """Hopping -t between nearest neighbours, at half filling less `charge` electrons.
+
+    V_xy = v / d for sites that are d <= `v_range` bonds apart in space. Site energies are
+    uniform in [-disorder / 2, disorder / 2], drawn from `seed`.
+    """
+    if not np.isfinite([u, t, v, disorder]).all() or not v_range >= 1 or seed < 0:
+        raise InputError("u, t, v and disorder must be finite, v_range >= 1 and seed >= 0")
+    sites = Sites.at(sites)
+    r = sites.between_others()
+    bonds = r / r.min() if len(r) > 1 else r
+    neighbours = bonds <= _NEIGHBOUR
+    # RandomState, unlike Generator, promises the same numbers in every NumPy release.
+    levels = disorder * (np.random.RandomState(seed % 2**32).random_sample(len(r)) - 0.5)
+    interaction = v * np.where(neighbours, 1.0, (bonds <= v_range * (1 + 1e-4)) / bonds)
+    return _neutralised(sites, np.diag(levels) - t * neighbours, u, interaction, charge, spin)
+
+
+def ppp(
+    sites: ArrayLike | Sites,
+    u: float = 10.06 * EV,
+    t: float = 2.539 * EV,
+    *,
+    slope: float = 2.9 * EV / ANGSTROM,
+    interaction: str = "ohno",
+    charge: int = 0,
+    spin: int | None = None,
+) -> GridHamiltonian:
+    """The pi electrons of carbon atoms, in bohr and hartree.
+
+    A bond of length r < 1.65 A has the hopping -(t - slope (r - 1.40 A)). The default U and t are
+    the benzene fit of Bursill, Castleton and Barford, Chem. Phys. Lett. 294, 305 (1998).
+    """
+    if interaction not in INTERACTIONS:
+        raise unknown_choice("interaction", interaction, INTERACTIONS)
+    if not (0 < u < 2 and 0 <= t < 1 and abs(slope) < 1):
+        raise InputError(
+            f"u = {u:g}, t = {t:g} and slope = {slope:g} in atomic units are not those of carbon; "
+            'give them with a unit, as in "10.06 eV"'
+        )
+    sites = Sites.at(sites)
+    r = sites.between_others()
+    bonded = r < _LONGEST_BOND
+    if len(r) > 1 and not (bonded.any() and r.min() > ANGSTROM):
+        raise InputError(
+            f"the closest carbon atoms are {r.min() / ANGSTROM:.3f} angstrom apart, but a bond "
+            "is 1.0 to 1.65 angstrom long. Are the coordinates in the right unit?"
+        )
+    h = bonded * (slope * (sites.distances - _PHENYL_BOND) - t)
+    return _neutralised(sites, h, u, INTERACTIONS[interaction](u, r), charge, spin)

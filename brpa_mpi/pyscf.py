@@ -1,0 +1,133 @@
+"""Method objects for PySCF: `SOSEX(mf, frozen=1).run().e_tot`."""
+
+import logging
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+from pyscf import lib
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.errors import InputError
+from brpa_mpi.hamiltonian.molecular import MolecularHamiltonian, fixed_basis
+from brpa_mpi.io.problem import Problem
+from brpa_mpi.parallel import team_of
+from brpa_mpi.result import Result
+from brpa_mpi.runtime import Runtime
+from brpa_mpi.scf import mean_field
+from brpa_mpi.scf.driver import Start
+from brpa_mpi.scf.methods import METHODS
+from brpa_mpi.scf.options import Options
+from brpa_mpi.scf.setup import Setup
+from brpa_mpi.session import calculate
+
+__all__ = ["BRPA", "RPA", "SOSEX"]
+
+
+class _Method(lib.StreamObject):
+    """Under MPI every rank calls `kernel`, and rank 0's orbitals are used on all.
+
+    `conv_tol` is the `tol` of `brpa_mpi.solve`: a bound on the error per electron. `max_memory`,
+    in MB, sizes the work arrays. `method` may be set to any other, such as "mp2".
+    """
+
+    method: str
+    conv_tol = 1e-7
+    max_cycle = 100
+    comm = None
+    _keys: ClassVar[set[str]] = {
+        *("mol", "frozen", "auxbasis", "max_memory", "method", "conv_tol", "max_cycle", "comm"),
+        *("e_tot", "e_corr", "e_hf", "e_direct", "e_exchange", "converged", "result"),
+        *("mo_energy", "mo_coeff"),
+    }
+
+    def __init__(self, mf: Any, frozen: Any = None, auxbasis: Any = None) -> None:
+        mean_field.check_kind(mf)
+        self._scf, self.mol, self.frozen, self.auxbasis = mf, mf.mol, frozen, auxbasis
+        self.verbose, self.stdout, self.max_memory = mf.verbose, mf.stdout, mf.max_memory
+        self._keep(None)
+
+    @property
+    def tol(self) -> float:
+        return self.conv_tol
+
+    @tol.setter
+    def tol(self, value: float) -> None:
+        self.conv_tol = value
+
+    def _keep(self, result: Result | None) -> None:
+        self.result, self.converged = result, result is not None
+        for name in ("e_tot", "e_corr", "e_hf", "e_direct", "e_exchange", "mo_energy", "mo_coeff"):
+            setattr(self, name, getattr(result, name, None))
+
+    def kernel(self) -> float:
+        """Run the method, and return e_corr. A failure raises, and leaves no energy behind."""
+        self._keep(None)
+        self.check_sanity()
+        mf, team = self._scf, team_of(self.comm)
+        options = Options(
+            method=self.method, tol=self.conv_tol, frozen=self.frozen, max_cycle=self.max_cycle
+        )
+        with team.abort_on_failure():
+            basis, counts, auxbasis, converged = team.on_root(self._inspect)
+            if not converged:
+                warnings.warn("mf is not converged, so neither are these energies", stacklevel=2)
+            keep = METHODS[options.method].self_energy != "none"
+            nelec = counts[0], counts[-1]
+            hamiltonian = MolecularHamiltonian(mf, basis, nelec, auxbasis, options.tol, keep, team)
+        runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=self._logger())
+        start = Start(reference=lambda *_: mean_field.reference_orbitals(mf, hamiltonian))
+        result = calculate(Problem(Setup(hamiltonian, options, len(counts)), start), runtime)
+        self._keep(result)
+        spins = slice(None) if result.unrestricted else 0
+        self.mo_energy, self.mo_coeff = result.mo_energy[spins], basis @ result.mo_coeff[spins]
+        if team.is_root:
+            line = "E(%s) = %.12f  E_corr = %.12f  auxbasis: %s"
+            lib.logger.note(
+                self, line, result.method, result.e_tot, result.e_corr, hamiltonian.auxbasis
+            )
+        return result.e_corr
+
+    def _inspect(self) -> tuple[Array, list[int], Any, bool]:
+        mf, auxbasis = self._scf, self.auxbasis
+        filled = mean_field.occupations(mf)
+        if (
+            self.frozen is not None
+            and np.any(self.frozen)
+            and (np.diff(filled.astype(int)) > 0).any()
+        ):
+            raise InputError("frozen needs the occupied orbitals first in mf.mo_coeff")
+        if mean_field.has_own_integrals(mf):
+            if auxbasis not in (None, "exact"):
+                raise InputError("mf has its own _eri, which no auxbasis but 'exact' can fit")
+            auxbasis = "exact"
+        if not mf.converged:
+            lib.logger.warn(self, "mf is not converged, so neither are these energies")
+        orbitals = np.array(mf.mo_coeff, ndmin=3)[0]
+        counts = filled.sum(axis=1).tolist()
+        return fixed_basis(orbitals, mf.get_ovlp()), counts, auxbasis, bool(mf.converged)
+
+    def _logger(self) -> logging.Logger:
+        levels = {lib.logger.INFO: logging.INFO, lib.logger.WARN: logging.WARNING}
+        shown = [level for verbose, level in levels.items() if self.verbose >= verbose]
+        logger = logging.Logger("brpa_mpi.pyscf", min(shown, default=logging.CRITICAL))
+        logger.addHandler(logging.StreamHandler(self.stdout))
+        return logger
+
+
+class RPA(_Method):
+    """Direct RPA on the orbitals of `mf`."""
+
+    method = "rpa"
+
+
+class SOSEX(_Method):
+    """RPA+SOSEX on the orbitals of `mf`."""
+
+    method = "rpa+sosex"
+
+
+class BRPA(_Method):
+    """Self-consistent Brueckner RPA, started from the orbitals of `mf`."""
+
+    method = "brpa"
