@@ -76,7 +76,9 @@ class _Method(lib.StreamObject):
             nelec = counts[0], counts[-1]
             hamiltonian = MolecularHamiltonian(mf, basis, nelec, auxbasis, options.tol, keep, team)
         runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=self._logger())
-        start = Start(reference=lambda *_: mean_field.reference_orbitals(mf, hamiltonian))
+        start = Start(
+            reference=lambda run, _: mean_field.reference_orbitals(mf, hamiltonian, run.log)
+        )
         result = calculate(Problem(Setup(hamiltonian, options, len(counts)), start), runtime)
         self._keep(result)
         spins = slice(None) if result.unrestricted else 0

@@ -26,7 +26,8 @@ def fitted_threads(team: Team) -> Iterator[int]:
     """Lower the thread pools to a fair share, unless the user set them. Yields the count."""
     share = cores_per_rank(team)
     pools = ThreadpoolController()
-    threads = min([pool["num_threads"] for pool in pools.select(user_api="blas").info()] or [share])
+    # PySCF brings a BLAS that is always serial, so the widest pool is the one that counts.
+    threads = max([pool["num_threads"] for pool in pools.select(user_api="blas").info()] or [share])
     if any(os.environ.get(name) for name in _USER_SETTINGS):
         yield threads
         return

@@ -1,11 +1,16 @@
 """Seeded irregular systems with non-HF orbitals, and their brute-force answers."""
 
+import json
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from brpa_mpi.correlation.algorithms import create_algorithm
 from brpa_mpi.correlation.interface import Channel, Request
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.hamiltonian.factorised import FactorisedHamiltonian
+from brpa_mpi.models import chain, hydrogen
 from brpa_mpi.parallel import team_of
 from brpa_mpi.runtime import Runtime
 from tests import reference
@@ -43,7 +48,8 @@ class System:
         electrons = sum(self.hamiltonian.nelec)
         request = Request(amplitudes, exchange=True, sigma=sigma, error=tol * electrons)
         channels = self.channels()
-        found = algorithm(self.hamiltonian, request, Runtime(team_of()))(channels)
+        solver = create_algorithm(algorithm, self.hamiltonian, request, Runtime(team_of()))
+        found = solver(channels)
         exact = self.exact(amplitudes)
         in_energy = abs(found.direct - exact.direct) + abs(found.exchange - exact.exchange)
         pairs = zip(channels, found.sigma, strict=True) if sigma else []
@@ -75,3 +81,36 @@ def irregular(seed, size=7, nelec=(4, 2), strength=1.0, gap=0.4, restricted=Fals
     v = strength / np.sqrt(1 + ((points[:, None] - points) ** 2).sum(axis=2))
     hamiltonian = GridHamiltonian(random_symmetric(rng, size), v, nelec)
     return with_orbitals(hamiltonian, reference.grid_integrals(v), rng, gap, restricted)
+
+
+def hubbard_ring(size, u, rng):
+    """Half filled, on the orbitals of a perturbed hopping matrix."""
+    hopping = -np.roll(np.eye(size), 1, axis=0)
+    v = u * np.eye(size)
+    hamiltonian = GridHamiltonian(hopping + hopping.T, v, size)
+    return with_orbitals(hamiltonian, reference.grid_integrals(v), rng, 1.0, True, 0.1)
+
+
+def on_sites(hamiltonian, seed, **options):
+    rng = np.random.default_rng(seed)
+    return with_orbitals(hamiltonian, reference.grid_integrals(hamiltonian.v), rng, **options)
+
+
+def factorised(seed, size=6, auxiliary=9, nelec=(3, 2), restricted=False):
+    """Three-index integrals with an indefinite metric."""
+    rng = np.random.default_rng(seed)
+    b = 0.4 * np.array([random_symmetric(rng, size) for _ in range(auxiliary)])
+    v = np.eye(auxiliary) + 0.3 * random_symmetric(rng, auxiliary)
+    v[0, 0] = -0.2
+    hamiltonian = FactorisedHamiltonian(2 * random_symmetric(rng, size), b, nelec, 0.7, v)
+    eri = np.einsum("Ppq,PQ,Qrs->pqrs", b, v, b, optimize=True)
+    return with_orbitals(hamiltonian, eri, rng, restricted=restricted)
+
+
+def cluster(seed, size=8, charge=0, spin=None):
+    """A crooked chain of hydrogen molecules."""
+    rng = np.random.default_rng(seed)
+    return hydrogen(chain(size, 2.1, 0.2) + 0.25 * rng.normal(size=(size, 3)), charge, spin)
+
+
+REFERENCE_VALUES = json.loads((Path(__file__).parent / "data/reference_values.json").read_text())

@@ -108,6 +108,21 @@ class MolecularHamiltonian(Hamiltonian):
         potentials = self.basis.T @ (2 * coulomb.mean(axis=0) - exchange) @ self.basis
         return list(self._core + (potentials + potentials.mT) / 2)
 
+    def fitted_energy(self, density: Array) -> float | None:
+        """The HF energy of an AO density with J and K in the correlation's auxiliary basis.
+
+        None where that basis has no part in it: for exact integrals, an mf with its own fit,
+        or a self-consistent method, whose every energy uses the J and K of mf.
+        """
+        from pyscf import df
+
+        if self._auxmol is None or self._keep or getattr(self._mf, "with_df", None) is not None:
+            return None
+        mf = self._scratch_mf
+        fitting = df.DF(mf.mol, self._auxmol._basis)
+        fitting.verbose = 0
+        return float(mf.to_hf().density_fit(with_df=fitting).energy_tot(density))
+
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
         if self._factor is None and self._keep:
             self._factor = self._fitted(team, self.basis, self.basis)

@@ -50,7 +50,7 @@ def molecule(atoms: Atoms, settings: Settings, options: Options, team: Team) -> 
             density = basis @ densities(guess, mol.nelec) @ basis.T
             density = density if spins == 2 else 2 * density[0]
         _converge(mf, density, options, runtime)
-        return reference_orbitals(mf, hamiltonian)
+        return reference_orbitals(mf, hamiltonian, runtime.log)
 
     return Setup(hamiltonian, options), Start(reference=reference)
 
@@ -59,7 +59,7 @@ def _mole(atoms: Atoms, settings: Settings) -> Any:
     from pyscf import gto
 
     basis, ecp = settings["basis"], {}
-    for symbol in set(atoms.symbols):
+    for symbol in dict.fromkeys(atoms.symbols):
         name = symbol.removeprefix(GHOST)
         if not _library_entry(gto.basis.load, basis, name):
             place = atoms.place(atoms.symbols.index(symbol))
@@ -116,6 +116,7 @@ def _mean_field(mol: Any, reference: str, spins: int) -> Any:
 
 def _converge(mf: Any, density: Any, options: Options, runtime: Runtime) -> None:
     """The correlation energy is first order in the error of the orbitals, so tol sets that."""
+    from pyscf.scf.stability import uhf_internal
 
     def report(state: dict[str, Any]) -> None:
         runtime.log.info("%-10s %5d %17.10f", "pyscf", state["cycle"] + 1, state["e_tot"])
@@ -132,7 +133,7 @@ def _converge(mf: Any, density: Any, options: Options, runtime: Runtime) -> None
         mf.callback = report
         mf.kernel(second_order.make_rdm1())
     for _ in range(_MOST_SADDLES if options.unrestricted and _has_rotations(mf) else 0):
-        orbitals, _, stable, _ = mf.stability(return_status=True)
+        orbitals, stable = uhf_internal(mf, with_symmetry=False, return_status=True)
         if stable:
             break
         runtime.log.info("    a saddle point; following its unstable mode")

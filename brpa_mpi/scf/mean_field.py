@@ -1,5 +1,6 @@
 """Reference orbitals from a PySCF mean-field object."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,9 @@ def occupations(mf: Any) -> Array:
     return numbers > 0.5
 
 
-def reference_orbitals(mf: Any, hamiltonian: MolecularHamiltonian) -> tuple[Orbitals, float | None]:
+def reference_orbitals(
+    mf: Any, hamiltonian: MolecularHamiltonian, log: logging.Logger
+) -> tuple[Orbitals, float | None]:
     """The orbitals in the Hamiltonian's basis, occupied first, and e_hf where mf knows it."""
     from pyscf import scf
 
@@ -65,8 +68,12 @@ def reference_orbitals(mf: Any, hamiltonian: MolecularHamiltonian) -> tuple[Orbi
     orbitals = Orbitals(energy, np.take_along_axis(coeff, order[:, None], axis=2))
     if isinstance(mf, scf.rohf.ROHF) and spins == 2:
         orbitals = _semicanonical(orbitals, hamiltonian)
-    plain = not isinstance(mf, scf.hf.KohnShamDFT) and not getattr(mf, "disp", None)
-    return orbitals, float(mf.e_tot) if plain and mf.converged else None
+    if isinstance(mf, scf.hf.KohnShamDFT):
+        e_hf = hamiltonian.fitted_energy(mf.make_rdm1())
+        if e_hf is not None:
+            log.info("    e_hf is density-fitted in the same auxiliary basis, as in PySCF's RPA")
+        return orbitals, e_hf
+    return orbitals, float(mf.e_tot) if mf.converged and not getattr(mf, "disp", None) else None
 
 
 def _semicanonical(orbitals: Orbitals, hamiltonian: MolecularHamiltonian) -> Orbitals:

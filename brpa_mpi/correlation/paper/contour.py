@@ -88,7 +88,7 @@ class Contour(Algorithm):
         else:
             expected = AmplitudeSolver(kernel, self.request, self.runtime)(pairs, allowed).direct
         v = FastV(kernel, self.runtime.threads)
-        target = relative_error(0.04 * allowed, abs(expected))
+        target = relative_error(0.015 * allowed, abs(expected))
         for error in target / np.array([1, 10, 100, 1000]):
             equations = Equations(pairs, v, error, self.runtime.team)
             self.sizes, a = equations.sizes, None

@@ -1,0 +1,40 @@
+# Needs only Python 3.11+ and make. Everything goes into $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+# MPI launchers and the tests' own subprocesses must come from the same environment.
+export PATH := $(BIN):$(PATH)
+
+.PHONY: install demo test test-slow lint benchmark figures clean
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable '.[mpich,pyscf,test,lint]'
+	touch $@
+
+demo: install
+	$(BIN)/mpiexec -n 2 $(BIN)/brpa run jobs/h62.xyz --model hydrogen --method brpa
+
+test: install
+	$(BIN)/pytest -q -m 'not slow'
+	$(BIN)/mpiexec -n 2 $(BIN)/pytest -q --with-mpi -m 'collective and not slow'
+	$(BIN)/mpiexec -n 3 $(BIN)/pytest -q --with-mpi -m 'collective and not slow'
+
+test-slow: install
+	$(BIN)/pytest -q -m slow
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: install
+	$(BIN)/python tools/benchmark.py
+
+figures: install
+	$(BIN)/python tools/paper_figures.py
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info

@@ -1,0 +1,74 @@
+"""Single precision, fewer terms of L and skipped pairs start at about 100 sites.
+
+Their reference is the quintic algorithm at a tight tol, which uses none of them.
+"""
+
+import tracemalloc
+from functools import cache
+
+import numpy as np
+import pytest
+
+from brpa_mpi import GridHamiltonian
+from brpa_mpi.correlation.algorithms import create_algorithm
+from brpa_mpi.correlation.interface import Request
+from brpa_mpi.models import chain, hydrogen
+from brpa_mpi.parallel import Team
+from brpa_mpi.runtime import Runtime
+from brpa_mpi.scf import space
+
+TOL = 1e-6
+
+
+@cache
+def insulator(size=104):
+    """A Toeplitz V, but disordered orbitals that are not HF ones."""
+    model = hydrogen(chain(size))
+    rng = np.random.default_rng(0)
+    bonds = np.diag(-0.15 * (np.arange(size - 1) % 2 == 0), 1)
+    h = model.h + bonds + bonds.T + np.diag(0.05 * rng.normal(size=size))
+    hamiltonian = GridHamiltonian(h, model.kernel, size)
+    orbitals = space.diagonalise(hamiltonian.guesses()[0][:1])
+    focks = np.array(hamiltonian.fock(list(space.densities(orbitals, hamiltonian.nelec))))
+    return hamiltonian, space.ActiveSpace(orbitals, hamiltonian.nelec, 0).channels(orbitals, focks)
+
+
+def evaluate(name, team, tol=TOL, sigma=True, size=104):
+    hamiltonian, channels = insulator(size)
+    request = Request("ring", exchange=True, sigma=sigma, error=tol * size)
+    algorithm = create_algorithm(name, hamiltonian, request, Runtime(team))
+    return algorithm(channels), algorithm.sizes
+
+
+@pytest.fixture(scope="module")
+def exact():
+    from brpa_mpi.parallel import team_of
+
+    return evaluate("quintic", team_of(), 1e-10)[0]
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize(
+    ("name", "sigma"), [("cubic", True), ("cubic", False), ("quartic", True), ("quintic", False)]
+)
+def test_shortcuts_keep_tol_on_any_number_of_ranks(name, sigma, exact, team):
+    found, sizes = evaluate(name, team, sigma=sigma)
+    assert abs(found.direct - exact.direct) + abs(found.exchange - exact.exchange) < TOL * 104
+    if sigma:
+        assert np.abs(found.sigma[0] - exact.sigma[0]).max() < 3 * TOL
+    assert sizes["% of pairs"] < 60 if name == "cubic" else sizes["terms of L"] < sizes["nodes"]
+    alone, _ = evaluate(name, Team(), sigma=sigma)
+    assert abs(found.direct + found.exchange - alone.direct - alone.exchange) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["cubic", "quartic"])
+def test_memory_grows_as_the_square(name):
+    evaluate(name, Team())  # imports and compilation
+    peaks = []
+    for size in (104, 208):
+        insulator(size)
+        tracemalloc.start()
+        evaluate(name, Team(), size=size)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] / peaks[0] < 4.5
