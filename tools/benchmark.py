@@ -15,7 +15,6 @@ import tempfile
 from measure import ONE_THREAD, measure, ring, timed
 
 
-
 def row(work: str, value: float, limit: float | None = None, least: bool = False, note: str = ""):
     verdict = target = ""
     if limit is not None:
@@ -33,14 +32,24 @@ def brpa_cycles(size: int, limit: float, repeats: int, **settings: object) -> di
     found = measure("run", settings=ring(size, **settings), repeats=repeats)
     each = ", ".join(f"{s * found['rate'] / size**3:.0f}" for s in found["cycle_seconds"])
     note = f"{context(found)}; cycles of {each}"
-    row(f"H{size}, one BRPA cycle: a whole run over its cycles", found["units"] / found["cycles"], limit, note=note)
+    row(
+        f"H{size}, one BRPA cycle: a whole run over its cycles",
+        found["units"] / found["cycles"],
+        limit,
+        note=note,
+    )
     return found
 
 
 def h254(_: str) -> None:
     brpa_cycles(254, 4000, repeats=3)
     cold = measure("cycle", settings=ring(254), repeats=3)
-    row("H254, one BRPA cycle: cold, on HF orbitals, at full accuracy", cold["units"], 9000, note=context(cold))
+    row(
+        "H254, one BRPA cycle: cold, on HF orbitals, at full accuracy",
+        cold["units"],
+        9000,
+        note=context(cold),
+    )
     found = measure("run", settings=ring(254, method="rpa+sosex"), repeats=7)
     row("H254, RPA+SOSEX", found["units"], 2500, note=context(found))
 
@@ -55,23 +64,40 @@ def one_shot(_: str) -> None:
     row("H1050, MP2", found["units"], 1000, note=context(found))
     honeycomb = {"model": "hubbard", "lattice": "honeycomb", "size": [22, 23], "periodic": True}
     found = measure("run", settings=honeycomb | {"u": 2, "disorder": 0.2, "method": "rpa+sosex"})
-    row("Hubbard honeycomb, 1,012 disordered sites, RPA+SOSEX", found["units"], 2000, note=context(found))
+    row(
+        "Hubbard honeycomb, 1,012 disordered sites, RPA+SOSEX",
+        found["units"],
+        2000,
+        note=context(found),
+    )
 
 
 def molecules(scratch: str) -> None:
-    found = measure("benzene", parts=["rpa+sosex", "pyscf rpa", "mp2", "pyscf mp2"], scratch=scratch)
+    found = measure(
+        "benzene", parts=["rpa+sosex", "pyscf rpa", "mp2", "pyscf mp2"], scratch=scratch
+    )
     for ours, theirs, limit in (("rpa+sosex", "pyscf rpa", 4), ("mp2", "pyscf mp2", 1)):
         mine, other = found[ours], found[theirs]
         note = f"{mine['seconds']:.2f} s against {other['seconds']:.2f} s"
-        row(f"Benzene, {ours}, speed over {theirs}", other["seconds"] / mine["seconds"], limit, True, note)
+        row(
+            f"Benzene, {ours}, speed over {theirs}",
+            other["seconds"] / mine["seconds"],
+            limit,
+            True,
+            note,
+        )
         row(f"Benzene, difference from {theirs}", abs(mine["energy"] - other["energy"]), 5e-6)
 
 
 def ranks(scratch: str) -> None:
     works = {
-        "H350, RPA+SOSEX": lambda n: measure("run", n, settings=ring(350, method="rpa+sosex"), repeats=5),
+        "H350, RPA+SOSEX": lambda n: measure(
+            "run", n, settings=ring(350, method="rpa+sosex"), repeats=5
+        ),
         "H350, BRPA": lambda n: measure("run", n, settings=ring(350)),
-        "Benzene, RPA+SOSEX": lambda n: measure("benzene", n, parts=["rpa+sosex"], scratch=scratch)["rpa+sosex"],
+        "Benzene, RPA+SOSEX": lambda n: measure("benzene", n, parts=["rpa+sosex"], scratch=scratch)[
+            "rpa+sosex"
+        ],
     }
     for name, work in works.items():
         one, two = work(1), work(2)
@@ -89,11 +115,19 @@ def auto(_: str) -> None:
     for size, method in cases:
         names = ["cubic", "quartic", "quintic"][: 3 if size <= 126 else 2]
         repeats = 5 if size <= 62 else 3 if size <= 254 else 1
-        found = {n: measure("run", settings=ring(size, method=method, algorithm=n), repeats=repeats) for n in names}
+        found = {
+            n: measure("run", settings=ring(size, method=method, algorithm=n), repeats=repeats)
+            for n in names
+        }
         chosen = measure("choice", settings=ring(size, method=method))["algorithm"]
         note = f"{chosen}; " + ", ".join(f"{n} {f['seconds']:.3g} s" for n, f in found.items())
         best = min(f["seconds"] for f in found.values())
-        row(f"H{size}, {method}, auto over the best", found[chosen]["seconds"] / best, 1.2, note=note)
+        row(
+            f"H{size}, {method}, auto over the best",
+            found[chosen]["seconds"] / best,
+            1.2,
+            note=note,
+        )
 
 
 def start_up(scratch: str) -> None:
@@ -103,20 +137,34 @@ def start_up(scratch: str) -> None:
         [sys.executable, "-c", "import numpy, scipy.linalg, h5py, mpi4py.MPI"],
     )
     options = {"env": os.environ | ONE_THREAD, "capture_output": True, "check": True}
-    rounds = [[timed(lambda c=c: subprocess.run(c, **options))[0] for c in commands] for _ in range(7)]
+    rounds = [
+        [timed(lambda c=c: subprocess.run(c, **options))[0] for c in commands] for _ in range(7)
+    ]
     ours, imports = map(statistics.median, zip(*rounds, strict=True))
-    row("brpa run on H6, over the bare imports", ours / imports, 2, note=f"{ours:.2f} s against {imports:.2f} s")
+    row(
+        "brpa run on H6, over the bare imports",
+        ours / imports,
+        2,
+        note=f"{ours:.2f} s against {imports:.2f} s",
+    )
 
 
 def scaling(_: str) -> None:
     """Bond alternation keeps the gap fixed."""
     small, large = (
-        measure("cycle", settings=ring(size, alternation=0.1, algorithm="cubic"), repeats=3, trace=True)
+        measure(
+            "cycle", settings=ring(size, alternation=0.1, algorithm="cubic"), repeats=3, trace=True
+        )
         for size in (256, 512)
     )
     note = f"{small['seconds']:.2f} s and {large['seconds']:.2f} s"
     note += "".join(f"; {f.get('% of pairs', 100)}% of pairs" for f in (small, large))
-    row("cubic, exponent of time, 256 to 512 sites", math.log2(large["seconds"] / small["seconds"]), 3.3, note=note)
+    row(
+        "cubic, exponent of time, 256 to 512 sites",
+        math.log2(large["seconds"] / small["seconds"]),
+        3.3,
+        note=note,
+    )
     row("cubic, exponent of memory", math.log2(large["allocated"] / small["allocated"]), 2.1)
 
 
@@ -127,11 +175,21 @@ def paper(_: str) -> None:
         for name in ("auto", "conventional", "contour"):
             for tol in (1e-5, 1e-6, 1e-7, 1e-8):
                 settings, repeats = ring(size, algorithm=name, tol=tol), 3 if name == "auto" else 1
-                found[name] = measure("cycle", settings=settings, repeats=repeats, against="quintic")
+                found[name] = measure(
+                    "cycle", settings=settings, repeats=repeats, against="quintic"
+                )
                 if found[name]["sigma_error"] <= 1e-7:
                     break
-        note = "; ".join(f"{n} {f['seconds']:.3g} s, error {f['sigma_error']:.0e}" for n, f in found.items())
-        row(f"H{size}, auto's speed over contour", found["contour"]["seconds"] / found["auto"]["seconds"], 20, True, note)
+        note = "; ".join(
+            f"{n} {f['seconds']:.3g} s, error {f['sigma_error']:.0e}" for n, f in found.items()
+        )
+        row(
+            f"H{size}, auto's speed over contour",
+            found["contour"]["seconds"] / found["auto"]["seconds"],
+            20,
+            True,
+            note,
+        )
 
 
 def plan(_: str) -> None:
@@ -143,27 +201,52 @@ def plan(_: str) -> None:
         row(f"{name}, relative error of planned memory", abs(memory - 1), 0.25, note=note)
         planned, actual = found["planned_seconds"], found["seconds"] + 1  # the start of Python
         note = f"{planned:.1f} s planned, {actual:.1f} s taken"
-        row(f"{name}, factor between planned and actual time", max(planned / actual, actual / planned), 2, note=note)
+        row(
+            f"{name}, factor between planned and actual time",
+            max(planned / actual, actual / planned),
+            2,
+            note=note,
+        )
 
 
 def honeycomb(_: str) -> None:
     lattice = {"lattice": "honeycomb", "size": [22, 23], "periodic": True, "method": "rpa+sosex"}
     for model in ({"model": "hubbard", "u": 2}, {"model": "ppp"}):
         found = measure("run", 2, settings=lattice | model)
-        note = f"{found['algorithm']}, {found['peak'] / 1e9:.2f} GB a rank, e_tot {found['e_tot']:.6f}"
-        row(f"{model['model']} honeycomb, 1,012 sites, RPA+SOSEX on 2 ranks, seconds", found["seconds"], note=note)
+        note = (
+            f"{found['algorithm']}, {found['peak'] / 1e9:.2f} GB a rank, e_tot {found['e_tot']:.6f}"
+        )
+        row(
+            f"{model['model']} honeycomb, 1,012 sites, RPA+SOSEX on 2 ranks, seconds",
+            found["seconds"],
+            note=note,
+        )
 
 
 def largest(_: str) -> None:
     found = measure("run", 2, settings=ring(LARGEST))
-    note = f"{found['cycles']} cycles, {found['peak'] / 1e9:.2f} GB a rank, e_tot {found['e_tot']:.6f}"
+    note = (
+        f"{found['cycles']} cycles, {found['peak'] / 1e9:.2f} GB a rank, e_tot {found['e_tot']:.6f}"
+    )
     note += f"; {context(found)}; steps {found['timings']}; bytes {found['rank_bytes']}"
     note += f"; computing {found['rank_seconds']}; planned {found['planned_seconds']:.0f} s, {found['planned_peak'] / 1e9:.2f} GB"
     row(f"H{LARGEST}, converged BRPA on 2 ranks, minutes", found["seconds"] / 60, 30, note=note)
 
 
 LARGEST = 1750
-SECTIONS = (h254, one_shot, h1050, molecules, ranks, auto, start_up, scaling, paper, plan, honeycomb)
+SECTIONS = (
+    h254,
+    one_shot,
+    h1050,
+    molecules,
+    ranks,
+    auto,
+    start_up,
+    scaling,
+    paper,
+    plan,
+    honeycomb,
+)
 
 if __name__ == "__main__":
     known = {section.__name__: section for section in (*SECTIONS, largest)}

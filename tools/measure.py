@@ -7,6 +7,7 @@ seconds, times the flop rate of a 2000 x 2000 DGEMM on the same core in the same
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -23,7 +24,9 @@ def launcher(ranks: int) -> list[str]:
 
 def measure(task: str, ranks: int = 1, **arguments: object) -> dict:
     command = [*launcher(ranks), sys.executable, __file__, task, json.dumps(arguments)]
-    output = subprocess.run(command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, check=True)
+    output = subprocess.run(
+        command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, check=True
+    )
     return json.loads(output.stdout)
 
 
@@ -36,7 +39,7 @@ def dgemm_rates(count: int = 3) -> list[float]:
     import numpy as np
 
     left, right = np.random.default_rng(0).random((2, 2000, 2000))
-    product = left @ right
+    product = np.ones_like(left)
     return [16e9 / timed(lambda: np.matmul(left, right, out=product))[0] for _ in range(count)]
 
 
@@ -63,19 +66,17 @@ def problem_for(settings: dict):
 
 
 def repeated(work, size: int, repeats: int) -> tuple[dict, object]:
-    """Medians of the work and of the rate, which alternate since a shared machine drifts."""
-    import numpy as np
-
+    """Means of the work and of the DGEMM, which alternate since a shared machine drifts."""
     from brpa_mpi.parallel import team_of
 
     idle, (seconds, value) = peak_bytes(), timed(work)
     peak = max(team_of().gather(peak_bytes()))
-    times, rates = [seconds], dgemm_rates(5 if repeats == 1 else 1)
+    times, rates = [seconds], dgemm_rates(min(2 + int(seconds), 40))
     for _ in range(repeats - 1):
         seconds, value = timed(work)
         times.append(seconds)
-        rates += dgemm_rates(1)
-    seconds, rate = float(np.median(times)), float(np.median(rates))
+        rates += dgemm_rates(min(1 + int(seconds), 40))
+    seconds, rate = statistics.mean(times), statistics.harmonic_mean(rates)
     found = {"seconds": seconds, "rate": rate, "units": seconds * rate / size**3}
     return found | {"peak": peak, "growth": peak - idle}, value
 
@@ -115,7 +116,9 @@ def hartree_fock_channels(problem):
     return space.ActiveSpace(orbitals, hamiltonian.nelec, 0).channels(orbitals, focks)
 
 
-def cycle(settings: dict, repeats: int = 1, against: str | None = None, trace: bool = False) -> dict:
+def cycle(
+    settings: dict, repeats: int = 1, against: str | None = None, trace: bool = False
+) -> dict:
     """One cold evaluation of sigma on HF orbitals, and its error `against` another algorithm."""
     from dataclasses import replace
 
@@ -130,7 +133,11 @@ def cycle(settings: dict, repeats: int = 1, against: str | None = None, trace: b
         request = replace(setup.request, error=setup.request.error / tighter)
         name = name or setup.algorithm_for(channels)
         algorithm = create_algorithm(name, setup.hamiltonian, request, runtime)
-        return algorithm(channels), {"algorithm": name, "timings": runtime.timings, **algorithm.sizes}
+        return algorithm(channels), {
+            "algorithm": name,
+            "timings": runtime.timings,
+            **algorithm.sizes,
+        }
 
     problem = problem_for(settings)
     channels = hartree_fock_channels(problem)
@@ -166,9 +173,16 @@ def benzene(parts: list[str], scratch: str, repeats: int = 3) -> dict:
     from brpa_mpi.pyscf import SOSEX
 
     angles = np.arange(6) * np.pi / 3
-    atoms = [(s, (r * np.cos(a), r * np.sin(a), 0)) for s, r in (("C", 1.39), ("H", 2.48)) for a in angles]
+    atoms = [
+        (s, (r * np.cos(a), r * np.sin(a), 0))
+        for s, r in (("C", 1.39), ("H", 2.48))
+        for a in angles
+    ]
     mf = scf.RHF(gto.M(atom=atoms, basis="cc-pvtz", verbose=0))
-    names, saved = ("mo_coeff", "mo_energy", "mo_occ", "e_tot", "converged"), Path(scratch, "mf.npz")
+    names, saved = (
+        ("mo_coeff", "mo_energy", "mo_occ", "e_tot", "converged"),
+        Path(scratch, "mf.npz"),
+    )
 
     def converge() -> None:
         if not saved.exists():  # fitted only to save time: the orbitals need not be exact
@@ -186,7 +200,10 @@ def benzene(parts: list[str], scratch: str, repeats: int = 3) -> dict:
     }
     rounds = [{part: timed(works[part]) for part in parts} for _ in range(repeats)]
     return {
-        part: {"seconds": float(np.median([r[part][0] for r in rounds])), "energy": rounds[0][part][1]}
+        part: {
+            "seconds": float(np.median([r[part][0] for r in rounds])),
+            "energy": rounds[0][part][1],
+        }
         for part in parts
     }
 
@@ -194,6 +211,8 @@ def benzene(parts: list[str], scratch: str, repeats: int = 3) -> dict:
 if __name__ == "__main__":
     from brpa_mpi.parallel import team_of
 
-    content = {"run": run, "cycle": cycle, "choice": choice, "benzene": benzene}[sys.argv[1]](**json.loads(sys.argv[2]))
+    content = {"run": run, "cycle": cycle, "choice": choice, "benzene": benzene}[sys.argv[1]](
+        **json.loads(sys.argv[2])
+    )
     if team_of().is_root:
         print(json.dumps(content))

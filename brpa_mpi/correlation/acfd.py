@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dgetrf
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.coupling import Coupling
@@ -10,6 +11,7 @@ from brpa_mpi.correlation.pairs import Pairs
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.parallel import Team
 from brpa_mpi.quadrature.frequency import frequency_grid
+from brpa_mpi.quadrature.interpolation import Interpolation
 
 
 class Frequencies:
@@ -29,9 +31,16 @@ class Frequencies:
         energy = 0.0
         for e in team.mine(range(len(self.points))):
             matrix = coupled(e)
-            logarithm = np.linalg.slogdet(matrix + np.eye(len(matrix)))[1]  # 2/3 N^3
-            energy += self.weights[e] * (logarithm - matrix.trace())
+            trace = matrix.trace()
+            matrix[np.diag_indices(len(matrix))] += 1
+            pivots = dgetrf(matrix.T, overwrite_a=True)[0].diagonal()  # 2/3 N^3
+            energy += self.weights[e] * (np.log(np.abs(pivots)).sum() - trace)
         return team.total(energy)
+
+    def node_energy(self, team: Team, nodes: Interpolation, coupled: Array) -> float:
+        """`rpa_energy` with -P0 V interpolated from coupled[m] = Q_m V."""
+        response = self.response(nodes.nodes)
+        return self.rpa_energy(team, lambda e: np.tensordot(response[e], coupled, axes=1))
 
 
 def acfd_energy(pairs: Pairs, kernel: Kernel, coupling: Coupling, error: float) -> float:

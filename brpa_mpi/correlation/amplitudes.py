@@ -11,6 +11,15 @@ from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.quadrature.interpolation import Interpolation
 
 
+def sensitivity(screening_ratio: float) -> float:
+    """The relative error of the exchange energy, over that of L - 1.
+
+    Errors have both signs and mostly cancel, but strong screening makes L small, and so their
+    effect large. The form is empirical; tools/accuracy.py checks the outcome.
+    """
+    return max(screening_ratio / 3, 0.4) ** 2
+
+
 class Amplitudes:
     """U_mn, never held whole, and the direct energy that it gives."""
 

@@ -46,8 +46,8 @@ class Core:
         # t = -L(w') V S^T / (w' + w), fitted in w' term by term of L.
         terms, size = dressing.terms, pairs.shape[1]
         y = np.empty((len(w), 1 + len(terms), size), dtype)
-        y[:, 0] = amplitudes.kernel.apply_right(dressing.dress(pairs, w))
-        np.matmul(y[:, 0].copy(), terms.reshape(-1, size).T, out=y.reshape(len(w), -1)[:, size:])
+        y[:, 0] = source = dressing.dress(pairs, w, potentials)
+        np.matmul(source, terms.reshape(-1, size).T, out=y.reshape(len(w), -1)[:, size:])
         functions = np.insert(dressing.mixing, 0, 1.0, axis=1)[:, None]
         weights = self._fit.to_times(
             functions / np.add.outer(-amplitudes.nodes.nodes, -w)[..., None]

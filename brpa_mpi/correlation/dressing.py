@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.amplitudes import Ring
+from brpa_mpi.correlation.amplitudes import Ring, sensitivity
 from brpa_mpi.correlation.interface import Channel
 from brpa_mpi.correlation.pairs import my_site_blocks
 from brpa_mpi.correlation.precision import rounded
@@ -21,26 +21,33 @@ _RESOLVED = 1e-7
 
 
 class Dressing:
-    """Made collectively, to a relative rms `error` in (L - 1) V and in L V."""
+    """Made collectively, for a relative `error` in the exchange energy."""
 
     def __init__(
         self, ring: Ring, channels: Sequence[Channel], error: float, dtype: type, runtime: Runtime
     ) -> None:
         self._nodes, size = ring.nodes, ring.kernel.size
         self.mixing, combination = np.eye(len(ring.nodes)), np.eye(len(ring.nodes))
+        error /= sensitivity(ring.screening_ratio)  # now the rms error of (L - 1) V, and of L V
         if error > _RESOLVED and dtype is np.float32:
             self.mixing, combination = _principal_terms(ring, channels, error, runtime)
-        terms = runtime.team.shared_zeros((len(combination), size, size), dtype)
+        terms = runtime.team.shared_zeros((2, len(combination), size, size), dtype)
         for rows in my_site_blocks(runtime, size):
             change = ring.screening[:, rows] - np.eye(rows.stop - rows.start, size, rows.start)
-            terms[:, rows] = rounded(np.tensordot(combination, change, axes=1), dtype)
-        self.terms = runtime.team.assemble(terms)  # D_r; f_r(w_m) is mixing[m, r]
+            terms[0, :, rows] = rounded(change := np.tensordot(combination, change, axes=1), dtype)
+            terms[1, :, rows] = rounded(ring.kernel.apply_right(change), dtype)
+        # D_r and D_r V; f_r(w_m) is mixing[m, r].
+        self.terms, self._potential_terms = runtime.team.assemble(terms)
 
-    def dress(self, pairs: Array, w: Array) -> Array:
-        """S[r] = pairs[r] L(w[r]); 2 N^2 for each row and term."""
-        dressed, product = pairs.copy(), np.empty_like(pairs)
+    def dress(self, pairs: Array, w: Array, potentials: Array | None = None) -> Array:
+        """S[r] = pairs[r] L(w[r]), or S V given `potentials` = pairs V. 2 N^2 a row and term."""
+        terms = self.terms if potentials is None else self._potential_terms
+        dressed, product = (
+            (pairs if potentials is None else potentials).copy(),
+            np.empty_like(pairs),
+        )
         functions = (self.mixing.T @ self._nodes.basis(w)).astype(pairs.dtype)
-        for values, term in zip(functions, self.terms, strict=True):
+        for values, term in zip(functions, terms, strict=True):
             np.matmul(pairs, term, out=product)
             product *= values[:, None]
             dressed += product

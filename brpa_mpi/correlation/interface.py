@@ -44,6 +44,7 @@ class Request:
     exchange: bool
     sigma: bool  # implies exchange
     error: float  # allowed in direct + exchange: absolute, for the whole system
+    verified: bool = False  # the frequency integral will check it, so must not be its source
 
 
 @dataclass(frozen=True)

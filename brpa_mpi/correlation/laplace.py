@@ -63,14 +63,20 @@ class LaplaceAlgorithm(Algorithm):
         """The exchange energy, followed by sigma[channel, x, y] if asked. Collective."""
 
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
-        amplitudes = self._solver(LaplacePairs(channels, self.runtime), self.request.error)
+        kernel = self.hamiltonian.kernel
+        # With V on the sites alone (ib|ja) = (ia|jb): exchange cancels the equal-spin direct part.
+        cancels = isinstance(kernel, DiagonalKernel) and len(channels) == 1
+        needs_loop = self.request.sigma or (self.request.exchange and not cancels)
+        if needs_loop and not self._exchange_ratio:
+            with self.runtime.timed("exchange"):
+                estimate = exchange_ratio(kernel, channels, self.runtime.team)
+            self._exchange_ratio = max(estimate, _LEAST_EXCHANGE)
+        pairs = LaplacePairs(channels, self.runtime)
+        amplitudes = self._solver(pairs, self.request.error, self._exchange_ratio)
         self.sizes = dict(self._solver.sizes)
-        if not self.request.exchange:
-            return Correlation(amplitudes.direct, 0.0)
-        on_site = isinstance(self.hamiltonian.kernel, DiagonalKernel)
-        if on_site and not self.request.sigma and len(channels) == 1:
-            # (ib|ja) = (ia|jb), so the exchange cancels the equal-spin direct energy.
-            return Correlation(amplitudes.direct, -amplitudes.direct / channels[0].weight)
+        if not needs_loop:
+            exchange = -amplitudes.direct / channels[0].weight if self.request.exchange else 0.0
+            return Correlation(amplitudes.direct, exchange)
         with self.runtime.timed("exchange"):
             totals = self._checked_exchange(amplitudes, channels)
         if not self.request.sigma:
@@ -83,9 +89,6 @@ class LaplaceAlgorithm(Algorithm):
     def _checked_exchange(self, amplitudes: Amplitudes, channels: Sequence[Channel]) -> Array:
         """Choose times for the expected size of the exchange, and again if it turns out larger."""
         direct = abs(amplitudes.direct) + 1e-300
-        if not self._exchange_ratio:
-            estimate = exchange_ratio(amplitudes.kernel, channels, self.runtime.team)
-            self._exchange_ratio = max(estimate, _LEAST_EXCHANGE)
         allowed = _TIMES_SHARE * self.request.error
         for label in ("exchange", "refined exchange"):
             size = self._exchange_ratio * direct

@@ -26,3 +26,14 @@ def rounded(array: Array, dtype: type) -> Array:
         magnitude = np.abs(result)
         result[magnitude < 1e-11 * magnitude.max(initial=0)] = 0
     return result
+
+
+def without_dust(array: Array) -> Array:
+    """Round dimensionless float32 values to multiples of 7e-15, in place.
+
+    Elements that symmetry makes zero are rounding dust, whose products are slow denormals.
+    """
+    if array.dtype == np.float32:
+        array += 1e-7
+        array -= 1e-7
+    return array

@@ -19,8 +19,7 @@ class Quartic(LaplaceAlgorithm):
     def exchange(self, task: ExchangeTask) -> Array:
         dressing = None
         if isinstance(ring := task.core.amplitudes, Ring):
-            # An error in L has either sign, and reaches the energy much weakened.
-            error = 3 * task.negligible_fraction
+            error = task.negligible_fraction
             dressing = Dressing(ring, task.channels, error, task.dtype, self.runtime)
             self.sizes["terms of L"] = len(dressing.terms)
         loops = [_ChannelLoop(task, channel, dressing) for channel in task.channels]
@@ -41,8 +40,15 @@ class _ChannelLoop:
         self._occupied = rounded(channel.occupied.T, task.dtype)
         self._virtual = rounded(channel.virtual.T, task.dtype)
         self._o = rounded(propagator_rows(channel, task.core.times, slice(None))[0], task.dtype)
-        particles = decays(channel, task.core.times)[1]
-        self._particles = rounded(particles[:, None] * channel.virtual, task.dtype)  # [k, u, a]
+        # [k][u, a]. High virtuals have died out at long times, and leave the sums over a.
+        cutoff = 1e-3 * task.negligible_fraction
+        self._particles = [
+            rounded(
+                (channel.virtual * decay)[:, : (decay >= min(cutoff, 1) * decay[0]).sum()],
+                task.dtype,
+            )
+            for decay in decays(channel, task.core.times)[1]
+        ]
         self._energy = 0.0
         if task.sigma:
             self._f1 = np.zeros(self._o.shape)
@@ -59,12 +65,13 @@ class _ChannelLoop:
         fock = channel.fock_ov[occupied].astype(pairs.dtype)
         p, amplitude, f1 = np.empty((3, *self._o.shape[1:]), pairs.dtype)
         for k, (o, particles) in enumerate(zip(self._o, self._particles, strict=True)):
+            alive = particles.shape[1]
             f1.fill(0)
             for j, potential in enumerate(potentials):
-                np.matmul(particles, potential, out=p)  # V (W_p * phi_j): M' N^4 / 2
+                np.matmul(particles, potential[:alive], out=p)  # V (W_p * phi_j): M' N^4 / 2
                 if sigma:
                     self._f2 += t[j, :, k] @ np.multiply(o, p, out=amplitude)  # M' N^4 / 2
-                    p += (particles @ fock[j])[:, None]
+                    p += (particles @ fock[j, :alive])[:, None]
                 np.matmul(t[j, :, k].T, self._virtual, out=amplitude)  # M' N^4 / 2
                 amplitude *= p
                 f1 += amplitude

@@ -20,6 +20,9 @@ from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.runtime import Runtime
 
 _PAIRS_PER_BLOCK = 2048
+# Denominators are exact here, so an error in L reaches only the part of the exchange energy that
+# screening removes. That is about a tenth of the direct energy, and at most half.
+_SCREENED_EXCHANGE = 0.2
 
 
 def block_bytes(max_memory: float) -> float:
@@ -38,7 +41,9 @@ class Quintic(Algorithm):
         pairs = ExplicitPairs(self.hamiltonian, channels, self.runtime)
         amplitudes = None  # first-order ones need no grid here
         if self.request.amplitudes != "first-order":
-            amplitudes = self._solver(pairs, self.request.error)
+            amplitudes = self._solver(
+                pairs, self.request.error, _SCREENED_EXCHANGE * self.request.exchange
+            )
         self.sizes = dict(self._solver.sizes)
         if amplitudes and not self.request.exchange:
             return Correlation(amplitudes.direct, 0.0)
@@ -69,12 +74,11 @@ class _Loop:
         self._dtype: type = np.float64
         self._dressing = None
         if isinstance(amplitudes, Ring):
-            size, allowed = abs(amplitudes.direct) / 2 + 1e-300, 0.2 * owner.request.error
+            direct, allowed = abs(amplitudes.direct) + 1e-300, 0.3 * owner.request.error
             if not self._sigma:
-                self._dtype = precision_for(self._kernel.size, size, allowed)
-            self._dressing = Dressing(
-                amplitudes, pairs.channels, allowed / size, self._dtype, self._runtime
-            )
+                self._dtype = precision_for(self._kernel.size, direct / 2, allowed)
+            error = allowed / (direct / 2)
+            self._dressing = Dressing(amplitudes, pairs.channels, error, self._dtype, self._runtime)
             owner.sizes["terms of L"] = len(self._dressing.terms)
         self._spins = [
             self._factors(channel, bare)

@@ -12,6 +12,7 @@ from scipy.linalg import get_lapack_funcs
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.acfd import Frequencies
 from brpa_mpi.correlation.coupling import Coupling
+from brpa_mpi.correlation.precision import without_dust
 from brpa_mpi.diis import Diis
 from brpa_mpi.errors import ConvergenceError
 from brpa_mpi.hamiltonian.kernels import Kernel
@@ -35,9 +36,9 @@ class _Strategy:
 
 # DIIS can end on a root that does not stabilise. The damped iteration from L = 1 does not, so
 # each fallback follows it for longer.
-_WARM = _Strategy(0.8, 0, 0, 25)
+_WARM = _Strategy(0.9, 0, 0, 25)
 _COLD = (
-    _Strategy(0.8, 1, 1, 40),
+    _Strategy(0.9, 1, 1, 40),
     _Strategy(0.6, 12, np.inf, 150, 8),
     _Strategy(0.5, 300, np.inf, 600, 8),
 )
@@ -117,12 +118,10 @@ class Screening:
         )
         products = np.empty(mine.shape, coupled.dtype)
         for n, sums in enumerate(self._sums[:, self._rows]):  # 4 M N^3
-            products[n] = self._kernel.apply_right(
-                sums.astype(coupled.dtype, copy=False) @ screening[n]
-            )
-        self._publish(
-            coupled, np.tensordot(self._nodes.cauchy.astype(coupled.dtype), products, axes=1)
-        )
+            product = sums.astype(coupled.dtype, copy=False) @ screening[n]
+            products[n] = self._kernel.apply_right(product)
+        cauchy = self._nodes.cauchy.astype(coupled.dtype)
+        self._publish(coupled, without_dust(np.tensordot(cauchy, products, axes=1)))
         return coupled
 
     def _newton_update(self, mine: Array, rough: bool) -> Array:
@@ -133,7 +132,8 @@ class Screening:
             residual = rows @ coupled[m].T  # 2 N^3
             residual += rows
             residual[self._diagonal] -= 1
-            np.matmul(np.negative(residual, dtype=np.float32), self._single[m], out=update[m])
+            residual = without_dust(np.negative(residual, dtype=np.float32))
+            without_dust(np.matmul(residual, self._single[m], out=update[m]))  # 2 N^3
         return update
 
     def _exact_update(self, mine: Array, rough: bool) -> Array:
@@ -161,8 +161,5 @@ class Screening:
         size = abs(self.direct) + 1e-300
         margin = 0.5 * self._coupling.lowest_excitation + 10 * (error + self._nodes.error) * size
         frequencies = Frequencies(self._coupling, min(0.1, 0.3 * margin / size))
-        response = frequencies.response(self._nodes.nodes)
-        integral = frequencies.rpa_energy(
-            self._team, lambda e: np.tensordot(response[e], self._scratch, axes=1)
-        )
+        integral = frequencies.node_energy(self._team, self._nodes, self._scratch)
         return abs(integral - self.direct) < margin

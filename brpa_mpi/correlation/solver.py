@@ -4,7 +4,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.acfd import Frequencies, averaged_interaction
-from brpa_mpi.correlation.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring
+from brpa_mpi.correlation.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring, sensitivity
 from brpa_mpi.correlation.coupling import Coupling, survey
 from brpa_mpi.correlation.interface import Request
 from brpa_mpi.correlation.pairs import Pairs, my_site_blocks
@@ -16,6 +16,8 @@ from brpa_mpi.runtime import Runtime
 
 # Of the error budget, for each of: the nodes, their fit by exponentials, and the iteration.
 _SHARE = 0.25
+# Below this size all is cheap, and the direct energy comes from the amplitudes.
+_LARGE = 100
 _COARSEST, _FINEST = 2e-4, 1e-12
 
 
@@ -41,8 +43,11 @@ class AmplitudeSolver:
         self._last: tuple[Interpolation, Array] | None = None  # this rank's rows of L
         self.sizes: dict[str, int] = {}
 
-    def __call__(self, pairs: Pairs, allowed: float) -> Amplitudes:
-        """Amplitudes whose direct energy takes at most half of the `allowed` error."""
+    def __call__(self, pairs: Pairs, allowed: float, exchange_ratio: float) -> Amplitudes:
+        """Amplitudes whose direct energy takes at most half of the `allowed` error.
+
+        `exchange_ratio` is the expected |exchange / direct|. At 0 only the energy is returned.
+        """
         kind = self._request.amplitudes
         with self._runtime.timed("pair sums"):
             coupling = survey(pairs, self._kernel, screened=kind != "first-order")
@@ -59,10 +64,12 @@ class AmplitudeSolver:
             with self._runtime.timed("pair sums"):
                 sums, fit_error = pairs.sums(nodes.basis, nodes.error + error, nodes.probes)
             with self._runtime.timed("screening"):
-                if kind == "ring":
+                if kind == "first-order":
+                    amplitudes = self._first_order(sums, nodes)
+                elif self._request.sigma or self._request.verified or len(sums[0]) < _LARGE:
                     amplitudes = self._ring(sums, coupling, nodes, error)
                 else:
-                    amplitudes = self._first_order(sums, nodes)
+                    amplitudes = self._ring_for_energy(sums, coupling, nodes, error, exchange_ratio)
         amplitudes.screening_ratio = coupling.energy / (abs(amplitudes.direct) + 1e-300)
         reached = max(fit_error, nodes.error) * abs(amplitudes.direct)
         require_accuracy("the direct energy", reached, 2 * _SHARE * allowed)
@@ -101,6 +108,30 @@ class AmplitudeSolver:
         if self._request.sigma:
             self._last = nodes, solver.screening[:, self._runtime.team.slab(self._kernel.size)]
         return Ring(nodes, self._kernel, solver.direct, solver.screening)
+
+    def _ring_for_energy(
+        self, sums: Array, coupling: Coupling, nodes: Interpolation, error: float, ratio: float
+    ) -> Amplitudes:
+        """The frequency integral over the same Q_m is their Riccati energy, without iterating.
+
+        L then serves the exchange alone, which is smaller and needs fewer nodes and steps.
+        """
+        team, rows = self._runtime.team, self._runtime.team.slab(self._kernel.size)
+        coupled = team.shared_zeros(sums.shape)
+        coupled[:, rows] = self._kernel.apply_right(sums[:, rows])
+        direct = Frequencies(coupling, error).node_energy(team, nodes, team.assemble(coupled))
+        del coupled
+        if not ratio:
+            return Amplitudes(nodes, self._kernel, direct)
+        felt = ratio * abs(direct) * sensitivity(coupling.energy / (abs(direct) + 1e-300))
+        error = max(error, relative_error(error * coupling.energy, felt))
+        fewer = interpolation(nodes.lo, nodes.hi, nodes.nearest_pole, error)
+        fewer_sums = team.shared_zeros((len(fewer), *sums.shape[1:]))
+        fewer_sums[:, rows] = np.tensordot(fewer.basis(nodes.nodes), sums[:, rows], axes=1)
+        self.sizes["nodes for L"] = len(fewer)
+        ring = self._ring(team.assemble(fewer_sums), coupling, fewer, error)
+        ring.direct = direct
+        return ring
 
     def _warm_start(self, nodes: Interpolation) -> Array | None:
         if self._last is None:

@@ -7,7 +7,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares as minimise_squares
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.quadrature.laplace import (
@@ -93,6 +92,8 @@ class _Projection:
 
 def coarse_times(weights: Spectrum, shifts: Array, error: float) -> CoarseTimes:
     """The fewest times that fit 1 / (w + s) for all `shifts` s, or else the best found."""
+    from scipy.optimize import least_squares as minimise_squares  # slow to import
+
     unit = weights.energies[-1]
     w = weights.energies / unit
     weight = np.sqrt(weights.share) * w

@@ -6,27 +6,29 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.errors import NoGapError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
-from brpa_mpi.scf.space import diagonalise, has_gap
+from brpa_mpi.result import Orbitals
+from brpa_mpi.scf.space import diagonalise, has_gap, matrices
 from brpa_mpi.scf.stability import noise
 
 # Levels this close, as a fraction of the width, are degenerate but for rounded coordinates.
 _SAME_LEVEL = 2e-6
 
 
-def symmetric_start(hamiltonian: Hamiltonian, spins: int) -> tuple[Array, bool]:
-    """Matrices whose lowest orbitals start the SCF, and whether they keep the symmetry of H.
+def symmetric_start(hamiltonian: Hamiltonian, spins: int) -> tuple[Orbitals, bool]:
+    """The orbitals that start the SCF, and whether they keep the symmetry of H.
 
     A degenerate Fermi level leaves the choice of orbitals to rounding. It is refused for a
     restricted lattice model, and otherwise split by a fixed perturbation.
     """
     guesses = [np.array(guess[:spins]) for guess in hamiltonian.guesses()]
     for guess in guesses:
-        if has_gap(diagonalise(guess), hamiltonian.nelec, _SAME_LEVEL):
-            return guess, True
+        if has_gap(orbitals := diagonalise(guess), hamiltonian.nelec, _SAME_LEVEL):
+            return orbitals, True
     levels = np.linalg.eigvalsh(guesses[0][0])
     if spins == 1 and isinstance(hamiltonian, GridHamiltonian):
         raise NoGapError(_degenerate_shell(levels, hamiltonian.nelec[0]))
-    return guesses[0] + 1e-3 * (np.ptp(levels) or 1.0) * noise(guesses[0].shape), False
+    splitting = 1e-3 * (np.ptp(levels) or 1.0) * noise(guesses[0].shape)
+    return diagonalise(guesses[0] + splitting), False
 
 
 def has_closed_shell(hamiltonian: Hamiltonian) -> bool:
@@ -47,17 +49,17 @@ def _degenerate_shell(levels: Array, filled: int) -> str:
     )
 
 
-def antiferromagnetic_start(hamiltonian: GridHamiltonian, symmetric: Array) -> Array:
+def antiferromagnetic_start(hamiltonian: GridHamiltonian, symmetric: Orbitals) -> Orbitals:
     """Add a field that alternates in sign along the strongest bonds, and between the spins."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
     bonds = np.abs(np.triu(hamiltonian.h, 1))
-    # The offset joins sites that no bond does.
+    # Strong bonds weigh least, and the offset joins sites that no bond does.
     tree = minimum_spanning_tree(csr_array(np.triu(2 - bonds / (bonds.max() + 1e-300), 1)))
     order, parents = breadth_first_order(tree, 0, directed=False)
     signs = np.ones(hamiltonian.size)
     for site in order[1:]:
         signs[site] = -signs[parents[site]]
     field = np.diag(signs * (np.abs(hamiltonian.v.diagonal()) / 2 + bonds.max() / 2))
-    return symmetric + np.array([-field, field])
+    return diagonalise(matrices(symmetric) + np.array([-field, field]))

@@ -58,7 +58,7 @@ class HartreeFock:
         if guess is not None:
             starts.append(self._converge(determinant(self._hamiltonian, guess)))
         elif is_symmetric:
-            starts.append(self._converge(self._occupy(start)))
+            starts.append(self._converge(determinant(self._hamiltonian, start)))
         if search and self._spins == 2 and isinstance(self._hamiltonian, GridHamiltonian):
             starts.append(self._descend_from(antiferromagnetic_start(self._hamiltonian, start)))
         if not starts:
@@ -115,8 +115,8 @@ class HartreeFock:
             mixer.step(state.focks)
         return None
 
-    def _descend_from(self, focks: Array) -> Search:
-        start = self._occupy(focks)
+    def _descend_from(self, orbitals: Orbitals) -> Search:
+        start = determinant(self._hamiltonian, orbitals)
         return (yield from self._descend(start.densities, start.focks))
 
     def _descend(self, densities: Array, focks: Array) -> Search:

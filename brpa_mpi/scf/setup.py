@@ -30,7 +30,9 @@ class Setup:
         # The rest of tol is left for the convergence of the orbitals.
         error = (0.7 if self_consistent else 0.9) * options.tol * max(sum(hamiltonian.nelec), 1)
         amplitudes = self.method.amplitudes or "first-order"
-        self.request = Request(amplitudes, self.method.exchange, self_consistent, error)
+        self.request = Request(
+            amplitudes, self.method.exchange, self_consistent, error, options.verify
+        )
         self.workload = Workload(hamiltonian, self._active_counts(), self.request, self.spins)
         if self.method.external:
             from brpa_mpi.scf.external import check_feasible

@@ -86,7 +86,9 @@ class Contour(Algorithm):
             inner = InnerSolver(pairs, kernel, self.request)
             expected = inner.expected_energy
         else:
-            expected = AmplitudeSolver(kernel, self.request, self.runtime)(pairs, allowed).direct
+            expected = AmplitudeSolver(kernel, self.request, self.runtime)(
+                pairs, allowed, 0.0
+            ).direct
         v = FastV(kernel, self.runtime.threads)
         target = relative_error(0.015 * allowed, abs(expected))
         for error in target / np.array([1, 10, 100, 1000]):
