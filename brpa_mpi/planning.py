@@ -44,7 +44,7 @@ class Plan:
         self.algorithm, self.cycles, self._steps = "none", 0, []
         if setup.method.amplitudes:
             self.algorithm = choose_algorithm(algorithm or setup.options.algorithm, work)
-            self.cycles = round(0.6 * work.digits) if setup.request.sigma else 1
+            self.cycles = round(0.5 * work.digits) if setup.request.sigma else 1
             self._steps = cycle_cost(self.algorithm, work, block_bytes(max_memory))
 
         matrix = 8.0 * setup.spins * setup.hamiltonian.size**2
@@ -82,7 +82,7 @@ class Plan:
         # The screening refills two stacks of M matrices in each step; an allreduce sends twice.
         traffic = 2 * 2 * 8.0 * work.nodes * work.size**2 * 0.6 * work.digits * work.screened
         # Early cycles run on coarser grids, and the gap grows.
-        cycles = self.cycles * (0.65 if self._setup.request.sigma else 1)
+        cycles = self.cycles * (0.8 if self._setup.request.sigma else 1)
         serial = sum(step.serial for step in self._steps)
         return {
             "split over ranks": cycles * shared,

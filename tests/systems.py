@@ -8,8 +8,8 @@ import numpy as np
 
 from brpa_mpi.correlation.algorithms import create_algorithm
 from brpa_mpi.correlation.interface import Channel, Request
-from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.hamiltonian.factorised import FactorisedHamiltonian
+from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.models import chain, hydrogen
 from brpa_mpi.parallel import team_of
 from brpa_mpi.runtime import Runtime

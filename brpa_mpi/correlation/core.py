@@ -41,7 +41,8 @@ class Core:
         if isinstance(amplitudes, Adiabatic):
             return self._fit.to_times(amplitudes.half(pairs, w)).swapaxes(0, 1).astype(dtype)
         if dressing is None:
-            factors = -self._weights * np.exp(-np.outer(w, self.times))
+            decay = np.exp(-np.outer(w, self.times))
+            factors = -self._weights * np.where(decay > 1e-15, decay, 0)  # no denormals
             return factors.astype(dtype)[:, :, None] * potentials[:, None]
         # t = -L(w') V S^T / (w' + w), fitted in w' term by term of L.
         terms, size = dressing.terms, pairs.shape[1]

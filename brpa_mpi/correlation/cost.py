@@ -70,7 +70,9 @@ class Workload:
     @property
     def times(self) -> int:
         """M'."""
-        return max(2, math.ceil((self.digits - 3.3) * (self.width + 1.6) / math.pi**2))
+        # A self-consistent gap is wider than the reference's.
+        width = 0.7 * self.width if self.request.sigma else self.width
+        return max(2, round((self.digits - 3.3) * (width + 1.6) / math.pi**2 + 1.1))
 
     @property
     def itemsize(self) -> int:
@@ -131,7 +133,7 @@ def _amplitudes(work: Workload, explicit: bool) -> Cost:
         return Cost(sums + solve, serial, vertices + 3.2 * stack, 0, 80.0 * n**2, 1.6 * m)
     if not work.screened:
         return Cost(sums + 4 * m * n**3 * work.small, serial, stack, items=n / 16)
-    steps = 0.6 * work.digits * (0.6 if work.request.sigma else 1)
+    steps = 0.6 * work.digits * 0.6
     per_step = (4 if isinstance(work.hamiltonian.kernel, DiagonalKernel) else 6) * m * n**3
     solve = (steps + 1) * per_step * work.small**2
     shared, private = (vertices + 3 * stack, stack) if explicit else (4 * stack, 0.0)
@@ -155,18 +157,17 @@ def _cubic(work: Workload, on_site: bool) -> Cost:
         kernel = work.hamiltonian.kernel.within(1e5 * 3e-5 * math.exp(-work.digits))
         precision = work.itemsize / 4
         per_block = (
-            (kernel.cost + 60) * precision
+            (kernel.cost + 110) * precision
             if work.request.sigma
-            else (kernel.cost / 2 + 25) * precision
+            else (kernel.cost / 2 + 45) * precision
         )
     blocks = times**2 if work.screened or on_site else times
     loop = channels * (blocks * per_block + 4 * times**2) * n**3 * (1 + 30 / n)
     tables = channels * 6.0 * work.itemsize * times * n**2
     sums = channels * (16.0 * times + 32) * n**2 * work.request.sigma
-    compiling = 0 if on_site else 150 * _MILLISECOND
     private = sums + 48.0 * n**2 + (0 if on_site else 110e6)  # numba and FFTW
     shared = _held_amplitudes(work) + tables
-    return Cost(core + loop, _times_search(work) + compiling, shared, 0, private, n / 3)
+    return Cost(core + loop, _times_search(work), shared, 0, private, n / 3)
 
 
 def _quartic(work: Workload) -> Cost:
@@ -175,7 +176,7 @@ def _quartic(work: Workload) -> Cost:
     gemms = (
         1 + 2 * terms[work.request.amplitudes] + work.screened + (2 + work.request.sigma) * times
     )
-    time = 2.0 * gemms * work.pairs * n**2 * work.itemsize / 8 * (1 + 170 / n)
+    time = 2.0 * gemms * work.pairs * n**2 * work.itemsize / 8 * (0.9 + 100 / n)
     tables = len(work.counts) * times * n**2 * (1.5 * work.itemsize + 8 * work.request.sigma)
     batch = max(1024, n / 2) * n * work.itemsize * (times + terms[work.request.amplitudes] + 5)
     shared = _held_amplitudes(work) + work.itemsize * terms["ring"] * n**2 * work.screened
@@ -195,15 +196,18 @@ def _quintic(work: Workload, block_bytes: float) -> Cost:
     gemms = {"first-order": 1, "ring": 2, "adiabatic": 1 + work.nodes}[request.amplitudes]
     single = request.amplitudes == "ring" and not request.sigma and work.itemsize == 4
     time = couples * (
-        (gemms + request.sigma) * (1.2 if single else 2.3) * n + 170 * gemms + 200 * request.sigma
+        (gemms + request.sigma) * (1.2 if single else 2.3) * n + 250 + 400 * request.sigma
     )
     ring = request.amplitudes == "ring"
     time += ring * work.nodes * work.pairs * n**2 * (1.0 if single else 2.3) * work.small
     if request.sigma:
         integrals += sum(hamiltonian.vertex_cost(sum(c), sum(c)) for c in work.counts)
     occupied, virtual = np.max(work.counts, axis=0).tolist()
-    block = min(block_bytes, 8.0 * occupied * virtual * max(n, virtual))
-    shared = vertices * (2 if ring or not work.on_grid else 1) + 2 * block * request.sigma
+    block = min(block_bytes, 8.0 * min(occupied * virtual, max(1024, virtual)) * max(n, virtual))
+    shared = (
+        vertices * (2 if ring or not work.on_grid else 1)
+        + min(2 * block_bytes, 4 * vertices) * request.sigma
+    )
     calls = 0.25 * _MILLISECOND * occupied * len(work.counts) ** 2
     private = 3 * block + 1.5 * _held_amplitudes(work) * work.screened
     return Cost(

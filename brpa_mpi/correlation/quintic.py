@@ -20,6 +20,7 @@ from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.runtime import Runtime
 
 _PAIRS_PER_BLOCK = 2048
+PAIRS_PER_PRODUCT = 1024  # rows of T at a time: enough for GEMM, and they stay in the cache
 # Denominators are exact here, so an error in L reaches only the part of the exchange energy that
 # screening removes. That is about a tenth of the direct energy, and at most half.
 _SCREENED_EXCHANGE = 0.2
@@ -129,7 +130,8 @@ class _Loop:
         for index, other in enumerate(self._spins):
             occupied, virtuals, size = other.bare.shape
             length = 8 * virtuals * max(size, self._spins[s].bare.shape[1])
-            width = max(1, int(block_bytes(self._runtime.max_memory) / length))
+            fitting = int(block_bytes(self._runtime.max_memory) / length)
+            width = max(1, min(fitting, PAIRS_PER_PRODUCT // virtuals))
             if self._sigma:
                 partners += [(other, part, 1) for part in blocks(occupied, width)]
             elif index == s:
