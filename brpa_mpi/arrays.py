@@ -1,5 +1,6 @@
 """The array type, and the check that every array from a user goes through."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -55,3 +56,9 @@ def symmetric_matrix(name: str, value: ArrayLike, size: int | None = None) -> Ar
 def blocks(length: int, width: int) -> list[slice]:
     """range(length) cut into consecutive slices of at most `width`."""
     return [slice(start, min(start + width, length)) for start in range(0, length, width)]
+
+
+def even_width(length: int, widest: int) -> int:
+    """The width of an even number of nearly equal blocks, none wider than `widest`."""
+    count = 2 * math.ceil(max(length, 1) / (2 * widest))
+    return math.ceil(max(length, 1) / count)

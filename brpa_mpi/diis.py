@@ -29,16 +29,17 @@ class Diis:
 
     def move(self, update: Array) -> Array:
         """What to add to x, given f(x). The caller must add it before the next call."""
-        f: Array = update.astype(self._dtype, copy=False).reshape(-1)
+        f: Array = update.astype(self._dtype, copy=False)
         move = self._mixing * f
         if self._last is None:
-            self._changes: Array = np.empty((self._depth, f.size), self._dtype)
+            self._changes: Array = np.empty((self._depth, *f.shape), self._dtype)
             self._steps = np.empty_like(self._changes)
         else:
             weights = self._weights(f, *self._last)
-            move -= weights @ self._steps[: len(weights)]
+            for weight, step in zip(weights, self._steps, strict=False):
+                move -= weight * step
         self._last = f, move
-        return move.reshape(update.shape)
+        return move
 
     def _weights(self, f: Array, last_f: Array, last_move: Array) -> Array:
         """Record the newest difference, and minimise |f - weights . changes|."""
@@ -49,7 +50,10 @@ class Diis:
         np.multiply(change, self._mixing, out=self._steps[slot])
         self._steps[slot] += last_move
         changes = self._changes[:used]
-        overlaps, target = self._reduce(np.array([changes @ change, changes @ f], dtype=float))
+        # Row by row, then in float64: the weights must not depend on how ranks split the rows.
+        axes = tuple(range(1, f.ndim))
+        dots = [np.vecdot(changes, other).sum(axis=axes, dtype=float) for other in (change, f)]
+        overlaps, target = self._reduce(np.array(dots))
         self._overlaps[slot, :used] = self._overlaps[:used, slot] = overlaps
         norms = np.sqrt(self._overlaps.diagonal()[:used]) + 1e-150
         cosines = self._overlaps[:used, :used] / np.outer(norms, norms)

@@ -83,9 +83,12 @@ class Team:
         return slice(length * self.rank // self.size, length * (self.rank + 1) // self.size)
 
     def my_blocks(self, length: int, width: int) -> list[slice]:
-        """This rank's slab, in pieces of at most `width`. Not collective."""
-        slab = self.slab(length)
-        return [slice(at, min(at + width, slab.stop)) for at in range(slab.start, slab.stop, width)]
+        """This rank's run of the blocks of range(length). Not collective.
+
+        The blocks are the same on any number of ranks, and so is the rounding within each.
+        """
+        parts = blocks(length, width)
+        return parts[self.slab(len(parts))]
 
     @contextmanager
     def _metered(self, nbytes: int = 0) -> Iterator[None]:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.errors import Interrupted
 from brpa_mpi.parallel import Team
 from brpa_mpi.progress import Progress
+from brpa_mpi.threads import serial_lapack
+
+T = TypeVar("T")
 
 STOPPED = "stopped early by a signal or the time limit"
 _SILENT = logging.Logger("silent", level=logging.CRITICAL + 1)
@@ -53,6 +57,11 @@ class Runtime:
             yield
         finally:
             self.timings[step] = self.timings.get(step, 0.0) + time.perf_counter() - start
+
+    def decide(self, task: Callable[[], T]) -> T:
+        """`Team.on_root`, with the same bits on any number of ranks and threads. Collective."""
+        with serial_lapack():
+            return self.team.on_root(task)
 
     def poll(self) -> None:
         """Raise Interrupted on all ranks if any was asked to stop. Collective."""

@@ -1,9 +1,11 @@
 """Fit BLAS, OpenMP and FFTW threads to the ranks on a node."""
 
+import functools
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
+import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be limited
 from threadpoolctl import ThreadpoolController
 
 from brpa_mpi.parallel import Team
@@ -33,3 +35,13 @@ def fitted_threads(team: Team) -> Iterator[int]:
         return
     with pools.limit(limits=min(threads, share)):
         yield min(threads, share)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def serial_lapack() -> AbstractContextManager[object]:
+    """LAPACK rounds differently with threads, and their number follows from that of the ranks."""
+    return _blas().limit(limits=1)

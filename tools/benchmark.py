@@ -228,8 +228,11 @@ def largest(_: str) -> None:
     note = (
         f"{found['cycles']} cycles, {found['peak'] / 1e9:.2f} GB a rank, e_tot {found['e_tot']:.6f}"
     )
-    note += f"; {context(found)}; steps {found['timings']}; bytes {found['rank_bytes']}"
-    note += f"; computing {found['rank_seconds']}; planned {found['planned_seconds']:.0f} s, {found['planned_peak'] / 1e9:.2f} GB"
+    waiting = 1 - min(found["rank_seconds"]) / found["seconds"]
+    note += f"; {context(found)}; a rank waited {waiting:.1%}"
+    note += f" and sent {max(found['rank_bytes']) / 1e9:.1f} GB"
+    note += "; " + ", ".join(f"{step} {s:.0f} s" for step, s in found["timings"].items())
+    note += f"; planned {found['planned_seconds']:.0f} s, {found['planned_peak'] / 1e9:.2f} GB"
     row(f"H{LARGEST}, converged BRPA on 2 ranks, minutes", found["seconds"] / 60, 30, note=note)
 
 

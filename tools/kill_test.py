@@ -19,7 +19,12 @@ from measure import ONE_THREAD, launcher
 
 SITES, TOL = 86, 1e-7
 # Each rank leaves its process id in a file, so that the kill reaches exactly these processes.
-RANK = "import os, sys; open(f'{os.getpid()}.pid', 'w'); from brpa_mpi.cli import main; sys.exit(main())"
+RANK = """
+import os, sys
+open(f"{os.getpid()}.pid", "w")
+from brpa_mpi.cli import main
+sys.exit(main())
+"""
 JOB = f"run --model hydrogen --lattice ring --size {SITES} --algorithm quartic --json -o job.h5"
 
 

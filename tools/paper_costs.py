@@ -97,7 +97,7 @@ class Ring:
 
 
 def cost(prepare, items: int) -> tuple[float, float, bool]:
-    """Seconds, peak bytes, and whether the time is extrapolated. Tracing slows, so it goes first."""
+    """Seconds, peak bytes, and whether the time is extrapolated. The traced item comes first."""
     tracemalloc.start()
     setup, work = timed(prepare)
     first = timed(lambda: work(0))[0]

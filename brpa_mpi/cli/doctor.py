@@ -6,7 +6,6 @@ from collections import Counter
 from importlib.util import find_spec
 
 import h5py
-import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS, so that it is reported
 from threadpoolctl import threadpool_info
 
 from brpa_mpi.cli.dispatch import print_json

@@ -43,7 +43,7 @@ def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
         softening = _least_dielectric(sums[1], kernel) if may_soften else 1.0
         return Coupling(energy, pairs.lo * np.sqrt(softening), np.sqrt(pairs.hi**2 + plasmon))
 
-    return pairs.runtime.team.on_root(bounds)
+    return pairs.runtime.decide(bounds)
 
 
 def _least_dielectric(polarisability: Array, kernel: Kernel) -> float:

@@ -21,7 +21,7 @@ def direct_sigma(
     """
     assert isinstance(amplitudes, FirstOrder | Ring)
     nodes, size = amplitudes.nodes, amplitudes.kernel.size
-    fit = runtime.team.on_root(
+    fit = runtime.decide(
         lambda: fit_exponentials(nodes.basis, nodes.lo, nodes.hi, 2 * nodes.error, nodes.probes)
     )
     site_blocks = my_site_blocks(runtime, size)

@@ -18,6 +18,7 @@ from brpa_mpi.runtime import Runtime
 
 # The terms come from a Gram matrix, which resolves only half the digits.
 _RESOLVED = 1e-7
+_SMALLEST = 100  # sites or auxiliary functions for which fewer terms pay
 
 
 class Dressing:
@@ -29,7 +30,7 @@ class Dressing:
         self._nodes, size = ring.nodes, ring.kernel.size
         self.mixing, combination = np.eye(len(ring.nodes)), np.eye(len(ring.nodes))
         error /= sensitivity(ring.screening_ratio)  # now the rms error of (L - 1) V, and of L V
-        if error > _RESOLVED and dtype is np.float32:
+        if error > _RESOLVED and size >= _SMALLEST:
             self.mixing, combination = _principal_terms(ring, channels, error, runtime)
         terms = runtime.team.shared_zeros((2, len(combination), size, size), dtype)
         for rows in my_site_blocks(runtime, size):

@@ -44,6 +44,7 @@ class Request:
     exchange: bool
     sigma: bool  # implies exchange
     error: float  # allowed in direct + exchange: absolute, for the whole system
+    rough: bool = False  # an early SCF cycle, whose rounding the later ones forget
     verified: bool = False  # the frequency integral will check it, so must not be its source
 
 

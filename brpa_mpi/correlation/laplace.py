@@ -95,7 +95,7 @@ class LaplaceAlgorithm(Algorithm):
             grid = self._times(amplitudes, channels, allowed / size)
             self.sizes["times"] = len(grid.times)
             negligible = _NEGLECT_SHARE * self.request.error
-            dtype = precision_for(self.hamiltonian.size, size, 2 * negligible)
+            dtype = precision_for(self.request, self.hamiltonian.size, size, 2 * negligible)
             core = Core(amplitudes, grid)
             task = ExchangeTask(label, core, channels, self.request.sigma, dtype, negligible, size)
             totals = self.exchange(task)
@@ -112,8 +112,10 @@ class LaplaceAlgorithm(Algorithm):
         """Times for a relative `error` in the exchange. They stay as long as the nodes do."""
         if self._grid is None or self._grid[0] is not amplitudes.nodes:
             # A small system has few transitions to average over, and its times cost little.
-            caution = 1 + (50 / self.hamiltonian.size) ** 2
+            # Single elements of sigma average least.
+            size = self.hamiltonian.size
+            caution = 1 + (50 / size) ** 2 + self.request.sigma * (25 / size) ** 4
             target = min(error / error_transfer(amplitudes), 5e-3) / caution
-            times = self.runtime.team.on_root(lambda: choose_times(amplitudes, channels, target))
+            times = self.runtime.decide(lambda: choose_times(amplitudes, channels, target))
             self._grid = amplitudes.nodes, times
         return self._grid[1]

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, even_width
 from brpa_mpi.correlation.interface import Channel, transition_range
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.quadrature.laplace import Functions, fit_exponentials
 from brpa_mpi.runtime import Runtime
 
-_PAIRS_PER_BLOCK = 4096
-_SITES_PER_BLOCK = 64
+PAIRS_PER_BLOCK = 3000
+_SITES_PER_BLOCK = 32
 # Smaller Boltzmann factors are dropped: their products would be slow, denormal numbers.
 _NEGLIGIBLE = 1e-30
 
@@ -52,7 +52,7 @@ class ExplicitPairs(Pairs):
         total = np.zeros((len(functions(np.array([self.lo]))), size, size))
         for channel, vertex in zip(self.channels, self.vertices, strict=True):
             w, rows = channel.transitions.ravel(), vertex.reshape(-1, size)
-            for part in team.my_blocks(len(w), _PAIRS_PER_BLOCK):
+            for part in team.my_blocks(len(w), even_width(len(w), PAIRS_PER_BLOCK)):
                 for q, f in zip(total, channel.weight * functions(w[part]), strict=True):
                     for accumulate, chosen in ((np.add, f > 0), (np.subtract, f < 0)):
                         scaled = rows[part][chosen]
@@ -69,7 +69,7 @@ class LaplacePairs(Pairs):
     ) -> tuple[Array, float]:
         team = self.runtime.team
         hi = max(self.hi, 1.2 * self.lo)
-        fit = team.on_root(lambda: fit_exponentials(functions, self.lo, hi, error, probes))
+        fit = self.runtime.decide(lambda: fit_exponentials(functions, self.lo, hi, error, probes))
         size = len(self.channels[0].occupied)
         total = team.shared_zeros((len(fit.overlaps), size, size))
         for rows in my_site_blocks(self.runtime, size):

@@ -3,20 +3,25 @@
 import numpy as np
 
 from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.interface import Request
 
 _UNIT_ROUNDOFF = 2.0**-24
 # Below this many terms a sum is too cheap to gain, and too short for rounding to average out.
 _SHORTEST = 100
 
 
-def precision_for(terms: int, size: float, allowed: float) -> type:
+def precision_for(request: Request, terms: int, size: float, allowed: float) -> type:
     """float32 if its rounding, in sums of `terms` products, keeps an energy within `allowed`.
 
     The estimate sqrt(terms) u is the probabilistic bound for one sum. It takes no credit for
     the averaging between the many sums that make up the energy, which add up in float64.
+
+    The rounding must also be the same on any number of ranks, which needs inputs that agree to
+    the last bit. Sums of sigma over ranks do not, so the final cycles of an SCF take float64.
     """
     survives = np.sqrt(terms) * _UNIT_ROUNDOFF * size <= allowed
-    return np.float32 if terms >= _SHORTEST and survives else np.float64
+    repeatable = request.rough or not request.sigma
+    return np.float32 if terms >= _SHORTEST and survives and repeatable else np.float64
 
 
 def rounded(array: Array, dtype: type) -> Array:

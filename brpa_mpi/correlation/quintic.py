@@ -8,18 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.arrays import Array, blocks, even_width
 from brpa_mpi.correlation.amplitudes import Adiabatic, Amplitudes, Ring
 from brpa_mpi.correlation.dressing import Dressing
 from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, Request, pack
-from brpa_mpi.correlation.pairs import ExplicitPairs
+from brpa_mpi.correlation.pairs import PAIRS_PER_BLOCK, ExplicitPairs
 from brpa_mpi.correlation.precision import precision_for
 from brpa_mpi.correlation.solver import AmplitudeSolver
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.runtime import Runtime
 
-_PAIRS_PER_BLOCK = 2048
 PAIRS_PER_PRODUCT = 1024  # rows of T at a time: enough for GEMM, and they stay in the cache
 # Denominators are exact here, so an error in L reaches only the part of the exchange energy that
 # screening removes. That is about a tenth of the direct energy, and at most half.
@@ -77,7 +76,7 @@ class _Loop:
         if isinstance(amplitudes, Ring):
             direct, allowed = abs(amplitudes.direct) + 1e-300, 0.3 * owner.request.error
             if not self._sigma:
-                self._dtype = precision_for(self._kernel.size, direct / 2, allowed)
+                self._dtype = precision_for(owner.request, self._kernel.size, direct / 2, allowed)
             error = allowed / (direct / 2)
             self._dressing = Dressing(amplitudes, pairs.channels, error, self._dtype, self._runtime)
             owner.sizes["terms of L"] = len(self._dressing.terms)
@@ -98,7 +97,7 @@ class _Loop:
         dressed = team.shared_zeros(bare.shape, self._dtype)
         w = channel.transitions.ravel()
         source, target = bare.reshape(-1, size), dressed.reshape(-1, size)
-        for part in team.my_blocks(len(w), _PAIRS_PER_BLOCK):
+        for part in team.my_blocks(len(w), even_width(len(w), PAIRS_PER_BLOCK)):
             target[part] = self._dressing.dress(source[part].astype(self._dtype), w[part])
         return _Spin(channel, bare, team.assemble(dressed))
 

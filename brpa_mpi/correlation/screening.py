@@ -1,15 +1,17 @@
 """The screening at the nodes: L_m = (1 + V C_m)^-1 with C_m = sum_n L_n^T Q_n / (w_m + w_n).
 
-Every rank owns a slab of rows of all L_m, so the work and the DIIS history shrink with the ranks
+Every rank owns some blocks of rows of all L_m, so the work and the DIIS history shrink with the ranks
 however few the nodes are.
 """
 
+import math
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, blocks, even_width
 from brpa_mpi.correlation.acfd import Frequencies
 from brpa_mpi.correlation.coupling import Coupling
 from brpa_mpi.correlation.precision import without_dust
@@ -18,8 +20,12 @@ from brpa_mpi.errors import ConvergenceError
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.quadrature.interpolation import Interpolation
 from brpa_mpi.runtime import Runtime
+from brpa_mpi.threads import serial_lapack
 
 DIIS_DEPTH = 4
+_ROWS_PER_BLOCK = 128
+# Beyond this many ranks, blocks shrink rather than leave ranks idle. Only rounding then differs.
+_MOST_IDLE = 4
 # The first steps run in single precision, until this relative error. Later steps remove their
 # rounding with the rest of the error.
 _ROUGH_UNTIL, _ROUGH_FROM_SIZE = 2e-4, 100
@@ -52,9 +58,13 @@ class Screening:
     ) -> None:
         self._sums, self._nodes, self._kernel, self._coupling = sums, nodes, kernel, coupling
         self._runtime, self._team = run, run.team
-        self._rows = self._team.slab(kernel.size)
-        self._identity = np.eye(self._rows.stop - self._rows.start, kernel.size, self._rows.start)
-        self._diagonal = self._identity.nonzero()
+        # Each product covers one block, so that its rounding does not depend on the ranks.
+        self._width = even_width(kernel.size, _ROWS_PER_BLOCK)
+        if self._team.size > max(kernel.size / self._width, _MOST_IDLE):
+            self._width = math.ceil(kernel.size / self._team.size)
+        own = self._team.my_blocks(kernel.size, self._width)
+        self.rows = slice(own[0].start, own[-1].stop) if own else slice(0, 0)
+        self._identity = np.eye(self.rows.stop - self.rows.start, kernel.size, self.rows.start)
         self.screening = self._team.shared_zeros(sums.shape)  # L
         self._single = self._team.shared_zeros(sums.shape, np.float32)  # L again
         self._scratch = self._team.shared_zeros(sums.shape)
@@ -64,7 +74,7 @@ class Screening:
 
     def solve(self, error: float, start: Array | None = None) -> None:
         """Converge to a relative `error`; `start` holds this rank's rows of a nearby L."""
-        cold = np.broadcast_to(self._identity, self._sums[:, self._rows].shape)
+        cold = np.broadcast_to(self._identity, self._sums[:, self.rows].shape)
         attempts = [(_WARM, start)] if start is not None else []
         for strategy, first in attempts + [(strategy, cold) for strategy in _COLD]:
             with np.errstate(all="ignore"):
@@ -78,7 +88,7 @@ class Screening:
         )
 
     def _publish(self, target: Array, rows: Array) -> None:
-        self._team.replace(target, (slice(None), self._rows), rows)
+        self._team.replace(target, (slice(None), self.rows), rows)
 
     def _iterate(self, mine: Array, strategy: _Strategy, error: float) -> bool:
         diis = Diis(strategy.depth, strategy.mixing, self._team.sum, np.float32)
@@ -116,24 +126,28 @@ class Screening:
         screening, coupled = (
             (self._single, self._single_scratch) if rough else (self.screening, self._scratch)
         )
-        products = np.empty(mine.shape, coupled.dtype)
-        for n, sums in enumerate(self._sums[:, self._rows]):  # 4 M N^3
-            product = sums.astype(coupled.dtype, copy=False) @ screening[n]
-            products[n] = self._kernel.apply_right(product)
-        cauchy = self._nodes.cauchy.astype(coupled.dtype)
-        self._publish(coupled, without_dust(np.tensordot(cauchy, products, axes=1)))
+        mixed, cauchy = (
+            np.empty(mine.shape, coupled.dtype),
+            self._nodes.cauchy.astype(coupled.dtype),
+        )
+        for part in blocks(mine.shape[1], self._width):  # 4 M N^3
+            sums = self._sums[:, self.rows][:, part].astype(coupled.dtype, copy=False)
+            products = self._kernel.apply_right(sums @ screening)
+            np.matmul(cauchy, products.swapaxes(0, 1), out=mixed[:, part].swapaxes(0, 1))
+        self._publish(coupled, without_dust(mixed))
         return coupled
 
     def _newton_update(self, mine: Array, rough: bool) -> Array:
         """R L for R = 1 - L (1 + V C). It only sets a direction, so single precision serves."""
         coupled = self._couple(mine, rough)
         update = np.empty(mine.shape, np.float32)
-        for m, rows in enumerate(self._single[:, self._rows] if rough else mine):
-            residual = rows @ coupled[m].T  # 2 N^3
-            residual += rows
-            residual[self._diagonal] -= 1
+        screening = self._single[:, self.rows] if rough else mine
+        for m, part in product(range(len(mine)), blocks(mine.shape[1], self._width)):
+            residual = screening[m, part] @ coupled[m].T  # 2 N^3
+            residual += screening[m, part]
+            residual.reshape(-1)[self.rows.start + part.start :: self._kernel.size + 1] -= 1
             residual = without_dust(np.negative(residual, dtype=np.float32))
-            without_dust(np.matmul(residual, self._single[m], out=update[m]))  # 2 N^3
+            without_dust(np.matmul(residual, self._single[m], out=update[m, part]))  # 2 N^3
         return update
 
     def _exact_update(self, mine: Array, rough: bool) -> Array:
@@ -143,19 +157,20 @@ class Screening:
         factorise, invert = get_lapack_funcs(("getrf", "getri"), (coupled,))
         self._team.clear(inverses)
         size = self._kernel.size
-        for m in self._team.mine(range(len(mine))):
-            matrix = (coupled[m] + np.eye(size, dtype=coupled.dtype)).T
-            factors, pivots, _ = factorise(matrix, overwrite_a=True)
-            inverses[m] = invert(factors, pivots, lwork=64 * size, overwrite_lu=True)[0]
-        return self._team.assemble(inverses)[:, self._rows] - mine
+        with serial_lapack():
+            for m in self._team.mine(range(len(mine))):
+                matrix = (coupled[m] + np.eye(size, dtype=coupled.dtype)).T
+                factors, pivots, _ = factorise(matrix, overwrite_a=True)
+                inverses[m] = invert(factors, pivots, lwork=64 * size, overwrite_lu=True)[0]
+        return self._team.assemble(inverses)[:, self.rows] - mine
 
     def _is_stabilising(self, error: float) -> bool:
         """Compare the energy with the frequency integral for the same Q_m.
 
         Another root differs from it by at least the lowest excitation energy.
         """
-        coupled = self._kernel.apply_right(self._sums[:, self._rows])  # Q V
-        response = self.screening[:, self._rows] - self._identity
+        coupled = self._kernel.apply_right(self._sums[:, self.rows])  # Q V
+        response = self.screening[:, self.rows] - self._identity
         self.direct = self._team.total(float(np.vdot(response, coupled))) / 2
         self._publish(self._scratch, coupled)
         size = abs(self.direct) + 1e-300

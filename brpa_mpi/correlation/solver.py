@@ -55,6 +55,8 @@ class AmplitudeSolver:
         size = coupling.energy * pairs.lo / coupling.lowest_excitation
         if kind == "first-order":
             size *= 3  # it attains the bound, and takes the error of the nodes twice
+        if self._request.sigma:
+            size *= 1 + (15 / self._kernel.size) ** 2  # few transitions average sigma little
         error = relative_error(_SHARE * allowed, size)
         nodes = self._nodes = self._choose_nodes(pairs, coupling, error)
         self.sizes = {"nodes": len(nodes)}
@@ -70,7 +72,8 @@ class AmplitudeSolver:
                     amplitudes = self._ring(sums, coupling, nodes, error)
                 else:
                     amplitudes = self._ring_for_energy(sums, coupling, nodes, error, exchange_ratio)
-        amplitudes.screening_ratio = coupling.energy / (abs(amplitudes.direct) + 1e-300)
+        # Rounded, so that the order of a sum over ranks cannot move the grids that follow.
+        amplitudes.screening_ratio = round(coupling.energy / (abs(amplitudes.direct) + 1e-300), 2)
         reached = max(fit_error, nodes.error) * abs(amplitudes.direct)
         require_accuracy("the direct energy", reached, 2 * _SHARE * allowed)
         return amplitudes
@@ -106,7 +109,7 @@ class AmplitudeSolver:
         solver.solve(error, self._warm_start(nodes))
         self.sizes["screening steps"] = solver.steps
         if self._request.sigma:
-            self._last = nodes, solver.screening[:, self._runtime.team.slab(self._kernel.size)]
+            self._last = nodes, solver.screening[:, solver.rows]
         return Ring(nodes, self._kernel, solver.direct, solver.screening)
 
     def _ring_for_energy(
@@ -116,9 +119,10 @@ class AmplitudeSolver:
 
         L then serves the exchange alone, which is smaller and needs fewer nodes and steps.
         """
-        team, rows = self._runtime.team, self._runtime.team.slab(self._kernel.size)
+        team, site_blocks = self._runtime.team, my_site_blocks(self._runtime, self._kernel.size)
         coupled = team.shared_zeros(sums.shape)
-        coupled[:, rows] = self._kernel.apply_right(sums[:, rows])
+        for rows in site_blocks:
+            coupled[:, rows] = self._kernel.apply_right(sums[:, rows])
         direct = Frequencies(coupling, error).node_energy(team, nodes, team.assemble(coupled))
         del coupled
         if not ratio:
@@ -127,7 +131,8 @@ class AmplitudeSolver:
         error = max(error, relative_error(error * coupling.energy, felt))
         fewer = interpolation(nodes.lo, nodes.hi, nodes.nearest_pole, error)
         fewer_sums = team.shared_zeros((len(fewer), *sums.shape[1:]))
-        fewer_sums[:, rows] = np.tensordot(fewer.basis(nodes.nodes), sums[:, rows], axes=1)
+        for rows in site_blocks:
+            fewer_sums[:, rows] = np.tensordot(fewer.basis(nodes.nodes), sums[:, rows], axes=1)
         self.sizes["nodes for L"] = len(fewer)
         ring = self._ring(team.assemble(fewer_sums), coupling, fewer, error)
         ring.direct = direct

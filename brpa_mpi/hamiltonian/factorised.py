@@ -12,7 +12,7 @@ from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
 from brpa_mpi.parallel import Team
 
-_ORBITAL_BLOCK = 32
+_ORBITAL_BLOCK = 8
 
 
 class FactorisedHamiltonian(Hamiltonian):

@@ -110,10 +110,12 @@ class _FftPlan(Plan):
         shape = (rows, kernel.sublattices, *kernel.shape)
         padded, waves, result = (pyfftw.empty_aligned(shape, complex_type) for _ in range(3))
         mixed = waves if kernel.sublattices == 1 else pyfftw.empty_aligned(shape, complex_type)
+        # A measured plan differs from run to run, which single precision would show.
+        effort = "FFTW_ESTIMATE" if dtype is np.float32 else "FFTW_MEASURE"
         # Threads pay only where a batch outgrows the cache of one core.
         options = {"axes": range(2, len(shape)), "threads": threads if padded.size > 1e5 else 1}
-        self._forward = pyfftw.FFTW(padded, waves, flags=["FFTW_MEASURE"], **options)
-        flags = ["FFTW_MEASURE", "FFTW_DESTROY_INPUT"]
+        self._forward = pyfftw.FFTW(padded, waves, flags=[effort], **options)
+        flags = [effort, "FFTW_DESTROY_INPUT"]
         self._backward = pyfftw.FFTW(
             mixed, result, direction="FFTW_BACKWARD", flags=flags, **options
         )

@@ -22,7 +22,7 @@ from brpa_mpi.parallel import Team
 
 MOST_EXACT_ORBITALS = 200  # the matrix of all integrals is then 3.2 GB
 _AUXILIARY_BLOCK_BYTES = 16e6
-_PAIRS_PER_BLOCK = 2048
+_PAIRS_PER_BLOCK = 256
 
 
 def require_pyscf(purpose: str) -> None:

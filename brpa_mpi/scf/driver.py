@@ -105,7 +105,7 @@ class Driver:
         solver = HartreeFock(self._hamiltonian, self._setup.spins, self._options.tol, runtime.log)
         cycles = solver.cycles(guess, self._setup.breaks_symmetry)
         saved = time.monotonic()
-        while cycle := team.on_root(lambda: next(cycles, None)):
+        while cycle := runtime.decide(lambda: next(cycles, None)):
             self._record(cycle)
             runtime.poll()
             # DIIS restarted midway could reach another minimum, so a short HF is rerun instead.
@@ -155,7 +155,9 @@ class Driver:
             channels = active.channels(orbitals, focks)
             rough = is_far(self._history, self._options.tol)
             request = self._setup.request
-            algorithm.request = replace(request, error=request.error * (ROUGHER if rough else 1))
+            algorithm.request = (
+                replace(request, error=request.error * ROUGHER, rough=True) if rough else request
+            )
             try:
                 space.require_gap(orbitals, nelec)
                 found = self._correlate(algorithm, channels)

@@ -31,7 +31,7 @@ class Setup:
         error = (0.7 if self_consistent else 0.9) * options.tol * max(sum(hamiltonian.nelec), 1)
         amplitudes = self.method.amplitudes or "first-order"
         self.request = Request(
-            amplitudes, self.method.exchange, self_consistent, error, options.verify
+            amplitudes, self.method.exchange, self_consistent, error, verified=options.verify
         )
         self.workload = Workload(hamiltonian, self._active_counts(), self.request, self.spins)
         if self.method.external:

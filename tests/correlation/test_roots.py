@@ -49,7 +49,7 @@ def test_the_other_root_is_rejected(monkeypatch):
     def from_the_other_root(self, mine, strategy, error):
         w = self._nodes.nodes[:, None, None]
         change = ((w + gap) / (w - excitation) - 1) * np.outer(BONDING[1], BONDING[1])
-        assert iterate(self, (np.eye(2) + change)[:, self._rows].copy(), screening._WARM, error)
+        assert iterate(self, (np.eye(2) + change)[:, self.rows].copy(), screening._WARM, error)
         return True
 
     monkeypatch.setattr(screening.Screening, "_iterate", from_the_other_root)

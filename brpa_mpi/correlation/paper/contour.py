@@ -90,7 +90,10 @@ class Contour(Algorithm):
                 pairs, allowed, 0.0
             ).direct
         v = FastV(kernel, self.runtime.threads)
-        target = relative_error(0.015 * allowed, abs(expected))
+        # Away from HF orbitals, the largest part of sigma is T f0, with T about sqrt(E / gap).
+        coupling = max(np.abs(channel.fock_ov).max() for channel in pairs.channels)
+        singles = np.sqrt(abs(expected) / pairs.lo) * coupling * sum(self.hamiltonian.nelec)
+        target = relative_error(0.03 * allowed, abs(expected) + singles)
         for error in target / np.array([1, 10, 100, 1000]):
             equations = Equations(pairs, v, error, self.runtime.team)
             self.sizes, a = equations.sizes, None
