@@ -18,7 +18,7 @@ demo: install
 	$(BIN)/mpiexec -n 2 $(BIN)/brpa run jobs/h62.xyz --model hydrogen --method brpa
 
 test: install
-	$(BIN)/pytest -q -m 'not slow'
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile -m 'not slow'
 	$(BIN)/mpiexec -n 2 $(BIN)/pytest -q --with-mpi -m 'collective and not slow'
 	$(BIN)/mpiexec -n 3 $(BIN)/pytest -q --with-mpi -m 'collective and not slow'
 

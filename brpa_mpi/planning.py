@@ -82,7 +82,7 @@ class Plan:
         # The screening refills two stacks of M matrices in each step; an allreduce sends twice.
         traffic = 2 * 2 * 8.0 * work.nodes * work.size**2 * 0.6 * work.digits * work.screened
         # Early cycles run on coarser grids, and the gap grows.
-        cycles = self.cycles * (0.8 if self._setup.request.sigma else 1)
+        cycles = self.cycles * (0.65 if self._setup.request.sigma else 1)
         serial = sum(step.serial for step in self._steps)
         return {
             "split over ranks": cycles * shared,

@@ -93,7 +93,7 @@ class Runtime:
         with closing(Progress(self.log, label, count, int(state.done.sum()))) as progress:
             while True:
                 finished, stop = self._work_until_pause(state.done, work, interval, progress)
-                total = self.team.sum(collect()) + state.total
+                total = self.team.sum(np.asarray(collect(), dtype=float)) + state.total
                 state = PartialSum(label, state.done | (self.team.sum(finished) > 0), total)
                 if self.save_partial and (stop or not state.done.all()):
                     self.save_partial(state)

@@ -77,7 +77,7 @@ class Workload:
     @property
     def itemsize(self) -> int:
         """Bytes of a number in the exchange loop."""
-        return 4 if self.size >= 100 and self.digits < 15 else 8
+        return 4 if self.size >= 100 and self.digits < 15 and not self.request.sigma else 8
 
     @property
     def small(self) -> float:
@@ -155,7 +155,7 @@ def _cubic(work: Workload, on_site: bool) -> Cost:
         per_block = 2.0 * work.small
     else:
         kernel = work.hamiltonian.kernel.within(1e5 * 3e-5 * math.exp(-work.digits))
-        precision = work.itemsize / 4
+        precision = 1.5 if work.itemsize == 8 else 1.2
         per_block = (
             (kernel.cost + 110) * precision
             if work.request.sigma

@@ -1,6 +1,6 @@
 """The screening at the nodes: L_m = (1 + V C_m)^-1 with C_m = sum_n L_n^T Q_n / (w_m + w_n).
 
-Every rank owns some blocks of rows of all L_m, so the work and the DIIS history shrink with the ranks
+Every rank owns some rows of all L_m, so the work and the DIIS history shrink with the ranks,
 however few the nodes are.
 """
 

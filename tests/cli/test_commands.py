@@ -137,7 +137,8 @@ def test_plots(name, start, brpa):
 
 def test_plan_falls_with_ranks_and_grows_with_size(brpa):
     small, large, spread = (
-        brpa.json("plan", RING, rest) for rest in ("30", "702", "702 --ranks 16 --ranks-per-node 4")
+        brpa.json("plan", RING, rest)
+        for rest in ("30", "1050", "1050 --ranks 16 --ranks-per-node 4")
     )
     assert (small["algorithm"], large["algorithm"]) == ("quintic", "cubic")
     assert small["seconds"] < spread["seconds"] < large["seconds"] / 4

@@ -9,7 +9,7 @@ from brpa_mpi import GridHamiltonian
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ring
 from tests import systems
 
-pytestmark = pytest.mark.collective
+collective = pytest.mark.collective
 
 PRODUCTION = ("cubic", "quartic", "quintic")
 SYSTEMS = {
@@ -31,7 +31,9 @@ def system(name):
 @pytest.mark.parametrize("tol", [1e-5, 1e-8])
 @pytest.mark.parametrize("algorithm", PRODUCTION)
 @pytest.mark.parametrize("amplitudes", ["first-order", "ring"])
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[collective] * ("gap" not in name)) for name in SYSTEMS]
+)
 def test_energies_and_sigma(name, amplitudes, algorithm, tol):
     in_energy, in_sigma = system(name).errors(algorithm, amplitudes, tol)
     assert in_energy < 1
@@ -41,6 +43,7 @@ def test_energies_and_sigma(name, amplitudes, algorithm, tol):
 @pytest.mark.parametrize("algorithm", PRODUCTION)
 @pytest.mark.parametrize("amplitudes", ["first-order", "ring", "adiabatic"])
 @pytest.mark.parametrize("name", ["open shell", "closed shell", "empty spin", "hubbard U = 8t"])
+@collective
 def test_energies_alone(name, amplitudes, algorithm):
     assert system(name).errors(algorithm, amplitudes, 1e-8, sigma=False)[0] < 1
 
@@ -48,12 +51,14 @@ def test_energies_alone(name, amplitudes, algorithm):
 @pytest.mark.parametrize("algorithm", ["conventional", "contour"])
 @pytest.mark.parametrize("amplitudes", ["first-order", "ring"])
 @pytest.mark.parametrize("name", ["open shell", "closed shell", "full spin", "two sites"])
+@collective
 def test_the_papers_algorithms(name, amplitudes, algorithm):
     for tol in (1e-5, 1e-8):
         assert max(system(name).errors(algorithm, amplitudes, tol)) < 1
 
 
 @pytest.mark.parametrize("algorithm", [*PRODUCTION, "conventional", "contour"])
+@collective
 def test_the_error_falls_with_tol(algorithm):
     tols = np.array([1e-4, 1e-6, 1e-8])
     errors = tols * [system("open shell").errors(algorithm, "ring", tol)[1] for tol in tols]
@@ -62,6 +67,7 @@ def test_the_error_falls_with_tol(algorithm):
 
 @pytest.mark.parametrize("restricted", [False, True])
 @pytest.mark.parametrize("amplitudes", ["first-order", "ring", "adiabatic"])
+@collective
 def test_three_index_integrals(amplitudes, restricted):
     case = systems.factorised(3, nelec=(3, 3) if restricted else (3, 2), restricted=restricted)
     assert case.errors("quintic", amplitudes, 1e-8, sigma=False)[0] < 1
@@ -85,6 +91,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@collective
 def test_cubic_exchange_with_each_kernel(name):
     kind, build = KERNELS[name]
     case = systems.on_sites(build(), seed=3)

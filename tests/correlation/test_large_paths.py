@@ -13,7 +13,7 @@ from brpa_mpi import GridHamiltonian
 from brpa_mpi.correlation.algorithms import create_algorithm
 from brpa_mpi.correlation.interface import Request
 from brpa_mpi.models import chain, hydrogen
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel import Team, team_of
 from brpa_mpi.runtime import Runtime
 from brpa_mpi.scf import space
 
@@ -42,8 +42,6 @@ def evaluate(name, team, tol=TOL, sigma=True, size=104):
 
 @pytest.fixture(scope="module")
 def exact():
-    from brpa_mpi.parallel import team_of
-
     return evaluate("quintic", team_of(), 1e-10)[0]
 
 

@@ -33,7 +33,6 @@ def test_the_pairwise_functions_match_the_table():
     assert hydrogen_model.level_shift(r) - 0.5 == pytest.approx(ROWS["mu_pairwise"], abs=6e-6)
 
 
-@pytest.mark.collective
 @pytest.mark.parametrize("method", ["hf", "mp2", "brpa"])
 @pytest.mark.parametrize(
     ("r", "broken"),

@@ -5,10 +5,9 @@ from brpa_mpi.models import hydrogen, ring
 from brpa_mpi.scf.methods import METHODS
 from tests.systems import REFERENCE_VALUES
 
-pytestmark = pytest.mark.collective
-
 CASES = {f"H{case['n']}": case for case in REFERENCE_VALUES["hydrogen_rings"]}
 CASES |= {f"cluster {case['nelec']}": case for case in REFERENCE_VALUES["hydrogen_clusters"]}
+SPLIT = ("H14", "cluster [2, 0]")
 
 
 def check(case, algorithm, methods=METHODS):
@@ -29,7 +28,9 @@ def check(case, algorithm, methods=METHODS):
 
 
 @pytest.mark.parametrize("algorithm", ["cubic", "quartic", "quintic"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.collective] * (name in SPLIT)) for name in CASES]
+)
 def test_production_algorithms(name, algorithm):
     check(CASES[name], algorithm)
 

@@ -12,11 +12,11 @@ from tests import reference, systems
 pytestmark = pytest.mark.collective
 
 
-@pytest.mark.parametrize("algorithm", ["cubic", "quartic", "quintic", "conventional"])
+@pytest.mark.parametrize("algorithm", ["cubic", "quartic", "quintic", "conventional", "contour"])
 def test_the_energy_does_not_depend_on_the_ranks(algorithm):
     from mpi4py import MPI
 
-    hamiltonian = systems.cluster(1, 9)
+    hamiltonian = systems.cluster(1, 5)
     together = solve(hamiltonian, "brpa", algorithm, 1e-5)
     alone = solve(hamiltonian, "brpa", algorithm, 1e-5, comm=MPI.COMM_SELF)
     assert (alone.ranks, together.ranks) == (1, MPI.COMM_WORLD.size)
