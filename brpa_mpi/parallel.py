@@ -206,6 +206,8 @@ class Team:
         self._meet_on_node()
         if self.node_rank == 0 and self.node_size < self.size:
             self._allreduce(self._peers, array)
+        else:
+            self.bytes_communicated += array.nbytes  # through memory
         self._meet_on_node()
         return array
 

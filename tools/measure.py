@@ -14,6 +14,7 @@ import time
 import tracemalloc
 from pathlib import Path
 
+RECORD = Path(__file__).parents[1] / "build/measurements.jsonl"  # for scaling.py
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
@@ -27,7 +28,11 @@ def measure(task: str, ranks: int = 1, **arguments: object) -> dict:
     output = subprocess.run(
         command, env=os.environ | ONE_THREAD, stdout=subprocess.PIPE, check=True
     )
-    return json.loads(output.stdout)
+    found = json.loads(output.stdout)
+    RECORD.parent.mkdir(exist_ok=True)
+    with RECORD.open("a") as record:
+        print(json.dumps({"task": task, **arguments, **found}), file=record)
+    return found
 
 
 def ring(size: int, **settings: object) -> dict:

@@ -20,6 +20,8 @@ def dispatch(arguments: list[str], stop: Stop) -> int:
     # Looking at a file must work on a login node, where starting MPI may not.
     team = Team() if arguments[:1] in (["show"], ["plot"]) else team_of()
     stop.listen()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # file names need not suit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     silence = contextlib.redirect_stdout(io.StringIO())
     try:
         with team.abort_on_failure(), contextlib.nullcontext() if team.is_root else silence:
