@@ -247,17 +247,27 @@ class Team:
 
     def abort(self, error: BaseException) -> None:
         """End the whole job with one message. Not collective; does not return."""
-        # Where several ranks fail alike, the lowest ends the others before they print.
-        time.sleep(min(self.rank, 4) * 0.5)
-        if isinstance(error, BrpaError):
-            print(f"error: {error}", file=sys.stderr)
+        if self._hears_of_failure(min(self.rank, 4) * 0.5):
+            time.sleep(5)  # for the other's message and abort
         else:
-            report = "".join(traceback.format_exception(error))
-            print(f"rank {self.rank} of {self.size} failed:\n{report}", file=sys.stderr, end="")
+            for other in range(self.rank + 1, self.size):
+                self.comm.Isend(b"", other)
+            if isinstance(error, BrpaError):
+                print(f"error: {error}", file=sys.stderr)
+            else:
+                report = "".join(traceback.format_exception(error))
+                print(f"rank {self.rank} of {self.size} failed:\n{report}", file=sys.stderr, end="")
         sys.stdout.flush()
         sys.stderr.flush()
         time.sleep(0.1)  # the launcher forwards output asynchronously
         self.comm.Abort(error.exit_status if isinstance(error, BrpaError) else 1)
+
+    def _hears_of_failure(self, seconds: float) -> bool:
+        """Where ranks fail alike, the lowest reports. No other message is point to point."""
+        deadline = time.monotonic() + seconds
+        while not (heard := self.comm.Iprobe()) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        return heard
 
     @contextmanager
     def abort_on_failure(self) -> Iterator[None]:

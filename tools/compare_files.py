@@ -38,7 +38,8 @@ def main(first: Path, second: Path) -> None:
         sys.exit("the layouts differ")
     ours, theirs = data(first), data(second)
     numeric = [name for name in ours if ours[name].dtype.kind != "S"]
-    worst, name = max((np.abs(ours[name] - theirs[name]).max(), name) for name in numeric)
+    misses = {name: np.abs(ours[name] - theirs[name]).max() for name in numeric}
+    worst, name = max((np.nan_to_num(miss, nan=np.inf), name) for name, miss in misses.items())
     print(f"same layout; the largest difference is {worst:.1e}, in {name}")
     sys.exit(int(not worst <= 1e-9))
 

@@ -4,6 +4,7 @@ A dictionary is a group, an array a dataset with its CRC-32, and anything else a
 """
 
 import errno
+import io
 import os
 import secrets
 import shutil
@@ -57,7 +58,8 @@ def write_tree(path: Path, tree: Tree, team: Team) -> None:
             if takes_part:
                 action()
         except (OSError, RuntimeError) as error:
-            failure = os.strerror(error.errno) if getattr(error, "errno", None) else str(error)  # type: ignore[union-attr, arg-type]
+            code = getattr(error, "errno", None)
+            failure = os.strerror(code) if code else str(error)
         if failure := next(filter(None, team.gather(failure)), None):
             with suppress(OSError):
                 scratch.unlink()
@@ -82,6 +84,33 @@ def _checksum(array: Array) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
 
+class _ShieldedFile(io.FileIO):
+    """Raises a failed write only when it is closed: HDF5 1.10 crashes if it sees one."""
+
+    _failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self._failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._failure = error
+            return 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self._failure:
+            raise self._failure
+
+
 def _write_layout(path: Path, tree: Tree, deferred: list[str], needed: int) -> None:
     """Everything but the contents of the `deferred` datasets, for which it reserves room."""
 
@@ -102,10 +131,10 @@ def _write_layout(path: Path, tree: Tree, deferred: list[str], needed: int) -> N
             elif value is not None:
                 group.attrs[name] = value
 
-    # HDF5 recovers badly from a failed write, so a full disk is caught beforehand where possible.
+    # Collective writes cannot be shielded, so a full disk is caught beforehand where possible.
     if shutil.disk_usage(path.parent).free < needed:
         raise OSError(errno.ENOSPC, "")
-    with path.open("x+b") as raw, h5py.File(raw, "w", libver=("v108", "v108")) as file:
+    with _ShieldedFile(path, "x+") as raw, h5py.File(raw, "w", libver=("v108", "v108")) as file:
         fill(file, tree)
 
 

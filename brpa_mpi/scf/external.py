@@ -82,9 +82,23 @@ def _bccd(h: Array, eri: Array, nelec: tuple[int, int], orbitals: Array, tol: fl
         return float(mf.e_tot)
     solver = cc.CCSD(mf)
     solver.conv_tol, solver.conv_tol_normt, solver.max_cycle = 0.01 * tol, 0.1 * tol, 400
-    solver.kernel()
+    solver.incore_complete, solver.async_io = True, False
+    failure = ConvergenceError("PySCF's BCCD did not converge; try unrestricted, or a looser tol")
+    iterate = solver.kernel
+
+    def converge(**amplitudes: Array) -> None:
+        """PySCF would go on from amplitudes that did not converge, for minutes."""
+        try:
+            with np.errstate(all="ignore"):
+                iterate(**amplitudes)
+        except (np.linalg.LinAlgError, ValueError):  # its DIIS, once they overflow
+            raise failure from None
+        if not solver.converged:
+            raise failure
+
+    solver.kernel = converge
+    converge()
     bccd_kernel_(solver, conv_tol_normu=tol, max_cycle=60, canonicalization=False, verbose=0)
-    singles = np.linalg.norm(np.concatenate([np.ravel(t1) for t1 in solver.t1]))
-    if not (solver.converged and singles < tol):
-        raise ConvergenceError("PySCF's BCCD did not converge; try unrestricted, or a looser tol")
+    if not np.linalg.norm(np.concatenate([np.ravel(t1) for t1 in solver.t1])) < tol:
+        raise failure
     return float(solver.e_tot)

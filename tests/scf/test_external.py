@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from brpa_mpi import InputError, solve
+from brpa_mpi import ConvergenceError, InputError, solve
 from brpa_mpi.models import hubbard, hydrogen, lattice, ppp, ring
 from brpa_mpi.units import ANGSTROM, EV
 from tests import systems
@@ -21,6 +21,11 @@ def test_ppp_benzene_has_its_published_exact_energy():
 def test_bccd_is_exact_for_two_electrons(charge, spin):
     model = systems.cluster(1, 6, charge, spin)
     assert solve(model, "bccd").e_tot == pytest.approx(solve(model, "fci").e_tot, abs=2e-7)
+
+
+def test_bccd_that_does_not_converge_says_so():
+    with pytest.raises(ConvergenceError, match="BCCD did not converge"):
+        solve(hubbard(lattice("chain", 10, True), u=8), "bccd")
 
 
 def test_bccd_is_close_to_exact_for_an_open_shell():
