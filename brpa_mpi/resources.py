@@ -55,8 +55,13 @@ def slurm_seconds_left() -> float | None:
         listing = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
     except (OSError, subprocess.TimeoutExpired):
         return None
-    clock = re.search(rf"^{job} (?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)$", listing, re.M)
-    if not clock:
+    clock = re.search(rf"^{job} (\S+)$", listing, re.M)
+    return clock_seconds(clock[1]) if clock else None
+
+
+def clock_seconds(text: str) -> float | None:
+    """Slurm's `[days-][hours:]minutes:seconds`, or None for any other text."""
+    if not (clock := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text)):
         return None
     parts = zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True)
     return float(sum(int(part) * seconds for part, seconds in parts))

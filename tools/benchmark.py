@@ -50,7 +50,7 @@ def h254(_: str) -> None:
         9000,
         note=context(cold),
     )
-    found = measure("run", settings=ring(254, method="rpa+sosex"), repeats=7)
+    found = measure("run", settings=ring(254, method="rpa+sosex"), repeats=15)
     row("H254, RPA+SOSEX", found["units"], 2500, note=context(found))
 
 

@@ -59,16 +59,20 @@ def _upper_rows(task: ExchangeTask, sites: slice) -> Array:
 
 
 class _ChannelLoop:
-    """Rows are points p = (u, k), site-major, so that v >= u is a contiguous range."""
+    """Rows are points p = (u, k), site-major, so that v >= u is a contiguous range.
+
+    Columns are sites x, in the order that suits the kernel.
+    """
 
     def __init__(self, task: ExchangeTask, channel: Channel, kernel: Kernel, run: Runtime) -> None:
         self._task, self._channel, self._kernel = task, channel, kernel
         size, self._times = kernel.size, len(task.core.times)
+        self._order, ordered_kernel = kernel.reordered
         tables = run.team.shared_zeros((6, size, self._times, size), task.dtype)
         w, o, w_squared, o_squared = tables[:4]
         interleaved = tables[4:].reshape(size, self._times, size, 2)
         for rows in my_site_blocks(run, size):
-            new_o, new_w = propagator_rows(channel, task.core.times, rows)
+            new_o, new_w = np.take(propagator_rows(channel, task.core.times, rows), self._order, -1)
             w[rows] = interleaved[rows, :, :, 0] = rounded(new_w.swapaxes(0, 1), task.dtype)
             o[rows] = interleaved[rows, :, :, 1] = rounded(new_o.swapaxes(0, 1), task.dtype)
             # The floor keeps products normal numbers, and only raises the bounds they give.
@@ -80,10 +84,11 @@ class _ChannelLoop:
         if task.sigma:
             self._largest = np.maximum(self._g.max(axis=1), -self._g.min(axis=1))
             self._f = np.zeros(self._g.shape)
-            self._fock = rounded(channel.occupied @ channel.fock_ov @ channel.virtual.T, task.dtype)
+            fock = channel.occupied @ channel.fock_ov @ channel.virtual.T
+            self._fock = rounded(fock[np.ix_(self._order, self._order)], task.dtype)
         if not isinstance(kernel, DiagonalKernel):
             batch = max(4, _BATCH_ELEMENTS // size) if kernel.name != "dense" else 256
-            self._plan = kernel.plan(batch, task.dtype, run.threads)
+            self._plan = ordered_kernel.plan(batch, task.dtype, run.threads)
         self.skipping = True
 
     def add(self, sites: slice, core: Array) -> None:
@@ -142,10 +147,13 @@ class _ChannelLoop:
 
         plan, dtype = self._plan, self._task.dtype
         products: Array = plan.source.view(dtype)
-        for tile in blocks(len(core), max(4, _TILE_ELEMENTS // self._kernel.size)):
+        # A first-order K joins equal times alone, so a tile of one time reuses each q the most.
+        by_time = np.arange(len(core)).reshape(-1, self._times).T.ravel()
+        for part in blocks(len(core), max(4, _TILE_ELEMENTS // self._kernel.size)):
+            tile = by_time[part]
             columns, rows = np.nonzero(keep[tile].T)
-            weights = core[tile][rows, columns]
-            first, second = rows + (start + tile.start), columns + start
+            weights = core[tile[rows], columns]
+            first, second = tile[rows] + start, columns + start
             self.kept += len(weights)
             for batch in blocks(len(weights), len(products)):
                 fill_products(self._g, first[batch], second[batch], products)
@@ -168,4 +176,5 @@ class _ChannelLoop:
             f1, f2 = np.moveaxis(self._f[rows].reshape(size, size, 2), 2, 0).copy()
             sigma += self._w[rows].T @ f2 - f1.T @ self._o[rows]
         self._f.fill(0)
+        sigma[np.ix_(self._order, self._order)] = sigma.copy()
         return energy_of(self._channel, sigma), sigma

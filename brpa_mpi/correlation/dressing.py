@@ -22,32 +22,50 @@ _SMALLEST = 100  # sites or auxiliary functions for which fewer terms pay
 
 
 class Dressing:
-    """Made collectively, for a relative `error` in the exchange energy."""
+    """Made collectively, for a relative `error` in the exchange energy.
+
+    An energy is symmetric in its two factors L = K + d, so E(L, L) = E(K, K + 2 d) + O(d^2).
+    If `lopsided`, the weak terms d are left out of `terms`, and count twice in `dress`.
+    """
 
     def __init__(
-        self, ring: Ring, channels: Sequence[Channel], error: float, dtype: type, runtime: Runtime
+        self,
+        ring: Ring,
+        channels: Sequence[Channel],
+        error: float,
+        dtype: type,
+        runtime: Runtime,
+        lopsided: bool = False,
     ) -> None:
         self._nodes, size = ring.nodes, ring.kernel.size
-        self.mixing, combination = np.eye(len(ring.nodes)), np.eye(len(ring.nodes))
+        mixing, combination, self.weak = np.eye(len(ring.nodes)), np.eye(len(ring.nodes)), 0
         error /= sensitivity(ring.screening_ratio)  # now the rms error of (L - 1) V, and of L V
         if error > _RESOLVED and size >= _SMALLEST:
-            self.mixing, combination = _principal_terms(ring, channels, error, runtime)
+            mixing, combination, losses = _principal_terms(ring, channels, runtime)
+            dropped = int(np.sum(losses <= error**2))
+            mixing, combination = mixing[:, dropped:], combination[dropped:]
+            self.weak = int(np.sum(losses[dropped:] <= 0.3 * min(error, 1.0))) * lopsided
         terms = runtime.team.shared_zeros((2, len(combination), size, size), dtype)
         for rows in my_site_blocks(runtime, size):
             change = ring.screening[:, rows] - np.eye(rows.stop - rows.start, size, rows.start)
             terms[0, :, rows] = rounded(change := np.tensordot(combination, change, axes=1), dtype)
             terms[1, :, rows] = rounded(ring.kernel.apply_right(change), dtype)
-        # D_r and D_r V; f_r(w_m) is mixing[m, r].
-        self.terms, self._potential_terms = runtime.team.assemble(terms)
+        self._terms, self._potential_terms = runtime.team.assemble(terms)
+        self._mixing = mixing * (1 + (np.arange(len(combination)) < self.weak))
+        # D_r, and f_r(w_m) as [m, r].
+        self.terms, self.mixing = self._terms[self.weak :], mixing[:, self.weak :]
+
+    def __len__(self) -> int:
+        return len(self._terms)
 
     def dress(self, pairs: Array, w: Array, potentials: Array | None = None) -> Array:
         """S[r] = pairs[r] L(w[r]), or S V given `potentials` = pairs V. 2 N^2 a row and term."""
-        terms = self.terms if potentials is None else self._potential_terms
+        terms = self._terms if potentials is None else self._potential_terms
         dressed, product = (
             (pairs if potentials is None else potentials).copy(),
             np.empty_like(pairs),
         )
-        functions = (self.mixing.T @ self._nodes.basis(w)).astype(pairs.dtype)
+        functions = (self._mixing.T @ self._nodes.basis(w)).astype(pairs.dtype)
         for values, term in zip(functions, terms, strict=True):
             np.matmul(pairs, term, out=product)
             product *= values[:, None]
@@ -56,9 +74,10 @@ class Dressing:
 
 
 def _principal_terms(
-    ring: Ring, channels: Sequence[Channel], error: float, runtime: Runtime
-) -> tuple[Array, Array]:
-    """f_r(w_m), and the combinations of the L_m - 1 that make the D_r."""
+    ring: Ring, channels: Sequence[Channel], runtime: Runtime
+) -> tuple[Array, Array, Array]:
+    """f_r(w_m), the combinations of the L_m - 1 that make the D_r, and the squared relative error
+    without the terms up to r. The weakest term is first."""
     nodes, count = ring.nodes, len(ring.nodes)
     gram = np.zeros((count + 1, count + 1))
     for rows in my_site_blocks(runtime, ring.kernel.size):
@@ -72,5 +91,5 @@ def _principal_terms(
     whole = np.vdot(with_identity, gram @ with_identity)
     root = np.linalg.qr(samples.T).R  # the l_m are orthonormal after root^-1
     variances, modes = np.linalg.eigh(root @ gram[:-1, :-1] @ root.T)
-    kept = modes[:, variances.cumsum() > error**2 * min(whole, variances.sum())]
-    return np.linalg.solve(root, kept), kept.T @ root
+    losses = variances.cumsum() / max(min(whole, variances.sum()), 1e-300)
+    return np.linalg.solve(root, modes), modes.T @ root, losses

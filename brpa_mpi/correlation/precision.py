@@ -5,7 +5,7 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.interface import Request
 
-_UNIT_ROUNDOFF = 2.0**-24
+UNIT_ROUNDOFF = 2.0**-24
 # Below this many terms a sum is too cheap to gain, and too short for rounding to average out.
 _SHORTEST = 100
 
@@ -19,7 +19,7 @@ def precision_for(request: Request, terms: int, size: float, allowed: float) -> 
     The rounding must also be the same on any number of ranks, which needs inputs that agree to
     the last bit. Sums of sigma over ranks do not, so the final cycles of an SCF take float64.
     """
-    survives = np.sqrt(terms) * _UNIT_ROUNDOFF * size <= allowed
+    survives = np.sqrt(terms) * UNIT_ROUNDOFF * size <= allowed
     repeatable = request.rough or not request.sigma
     return np.float32 if terms >= _SHORTEST and survives and repeatable else np.float64
 

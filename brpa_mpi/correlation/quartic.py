@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.arrays import Array, blocks, even_width
 from brpa_mpi.correlation.amplitudes import Ring
 from brpa_mpi.correlation.dressing import Dressing
 from brpa_mpi.correlation.interface import Channel
@@ -11,21 +11,25 @@ from brpa_mpi.correlation.pairs import decays, propagator_rows
 from brpa_mpi.correlation.precision import rounded
 
 PAIRS_PER_ITEM = 1024
+# The terms dropped from L are orthogonal to the others, so their errors mostly cancel.
+_DRESSING_SHARES = 3
 
 
 class Quartic(LaplaceAlgorithm):
     """The loop over occupied orbitals j is split over ranks."""
 
     def exchange(self, task: ExchangeTask) -> Array:
-        dressing = None
+        dressing, label = None, f"quartic {task.label}"
         if isinstance(ring := task.core.amplitudes, Ring):
-            error = task.negligible_fraction
-            dressing = Dressing(ring, task.channels, error, task.dtype, self.runtime)
-            self.sizes["terms of L"] = len(dressing.terms)
+            error, lopsided = _DRESSING_SHARES * task.negligible_fraction, not task.sigma
+            dressing = Dressing(ring, task.channels, error, task.dtype, self.runtime, lopsided)
+            self.sizes["terms of L"] = len(dressing)
+            if dressing.weak:  # each item's energy depends on that split, though their sum does not
+                label += f", {len(dressing.terms)} strong terms"
         loops = [_ChannelLoop(task, channel, dressing) for channel in task.channels]
         items = [(loop, part) for loop in loops for part in loop.items]
         return self.runtime.sum_over(
-            f"quartic {task.label}",
+            label,
             len(items),
             lambda item: items[item][0].add(items[item][1]),
             lambda: task.pack([loop.collect() for loop in loops]),
@@ -36,7 +40,8 @@ class _ChannelLoop:
     def __init__(self, task: ExchangeTask, channel: Channel, dressing: Dressing | None) -> None:
         self._task, self._channel, self._dressing = task, channel, dressing
         size, virtuals = channel.virtual.shape
-        self.items = blocks(len(channel.e_occupied), max(1, PAIRS_PER_ITEM // virtuals))
+        occupied = len(channel.e_occupied)
+        self.items = blocks(occupied, even_width(occupied, max(1, PAIRS_PER_ITEM // virtuals)))
         self._occupied = rounded(channel.occupied.T, task.dtype)
         self._virtual = rounded(channel.virtual.T, task.dtype)
         self._o = rounded(propagator_rows(channel, task.core.times, slice(None))[0], task.dtype)

@@ -79,7 +79,7 @@ class _Loop:
                 self._dtype = precision_for(owner.request, self._kernel.size, direct / 2, allowed)
             error = allowed / (direct / 2)
             self._dressing = Dressing(amplitudes, pairs.channels, error, self._dtype, self._runtime)
-            owner.sizes["terms of L"] = len(self._dressing.terms)
+            owner.sizes["terms of L"] = len(self._dressing)
         self._spins = [
             self._factors(channel, bare)
             for channel, bare in zip(pairs.channels, pairs.vertices, strict=True)

@@ -14,7 +14,7 @@ from scipy.linalg import get_lapack_funcs
 from brpa_mpi.arrays import Array, blocks, even_width
 from brpa_mpi.correlation.acfd import Frequencies
 from brpa_mpi.correlation.coupling import Coupling
-from brpa_mpi.correlation.precision import without_dust
+from brpa_mpi.correlation.precision import UNIT_ROUNDOFF, without_dust
 from brpa_mpi.diis import Diis
 from brpa_mpi.errors import ConvergenceError
 from brpa_mpi.hamiltonian.kernels import Kernel
@@ -69,11 +69,16 @@ class Screening:
         self._single = self._team.shared_zeros(sums.shape, np.float32)  # L again
         self._scratch = self._team.shared_zeros(sums.shape)
         self._single_scratch = self._team.shared_zeros(sums.shape, np.float32)
+        self._known: float | None = None
         self.direct = np.nan
         self.steps = 0
 
-    def solve(self, error: float, start: Array | None = None) -> None:
-        """Converge to a relative `error`; `start` holds this rank's rows of a nearby L."""
+    def solve(self, error: float, start: Array | None = None, known: float | None = None) -> None:
+        """Converge to a relative `error`; `start` holds this rank's rows of a nearby L.
+
+        Given the direct energy, as `known`, L may end in single precision where `error` allows.
+        """
+        self._known = known
         cold = np.broadcast_to(self._identity, self._sums[:, self.rows].shape)
         attempts = [(_WARM, start)] if start is not None else []
         for strategy, first in attempts + [(strategy, cold) for strategy in _COLD]:
@@ -98,7 +103,10 @@ class Screening:
             self._runtime.poll()
             self.steps += 1
             exact = step < strategy.exact_steps
-            update = self._exact_update(mine, rough) if exact else self._newton_update(mine, rough)
+            if exact:
+                update = self._exact_update(mine, rough, from_identity=step == 0)
+            else:
+                update = self._newton_update(mine, rough)
             flat = update.reshape(-1)
             middle = mine[len(mine) // 2] - self._identity  # a typical L - 1
             squares = np.array([flat @ flat, len(mine) * np.vdot(middle, middle)], dtype=float)
@@ -111,14 +119,17 @@ class Screening:
                 mine += update * (1.0 if strategy.exact_steps == 1 else strategy.mixing)
             # What is left after this step, if the last rate of convergence goes on.
             left = change * np.clip(change / changes[-1], 0.1, 1) if len(changes) > 1 else change
-            if left <= error * scale + 1e-15 * self._kernel.size and not rough:
+            # Single precision rounds the diagonal of each L, and sums of N products.
+            rounding = UNIT_ROUNDOFF * np.sqrt(self._kernel.size) * (np.sqrt(len(mine)) + scale)
+            may_end = not rough or (self._known is not None and rounding <= 0.5 * error * scale)
+            if left <= error * scale + 1e-15 * self._kernel.size and may_end:
                 self._publish(self.screening, mine)
                 return True
-            rough = rough and left > _ROUGH_UNTIL * scale
+            rough = rough and (may_end or left > _ROUGH_UNTIL * scale)
             changes.append(change + 1e-300)
         return False
 
-    def _couple(self, mine: Array, rough: bool) -> Array:
+    def _couple(self, mine: Array, rough: bool, from_identity: bool = False) -> Array:
         """(V C_m)^T = sum_n Q_n L_n V / (w_m + w_n), on every rank."""
         self._publish(self._single, mine)
         if not rough:
@@ -132,7 +143,7 @@ class Screening:
         )
         for part in blocks(mine.shape[1], self._width):  # 4 M N^3
             sums = self._sums[:, self.rows][:, part].astype(coupled.dtype, copy=False)
-            products = self._kernel.apply_right(sums @ screening)
+            products = self._kernel.apply_right(sums if from_identity else sums @ screening)
             np.matmul(cauchy, products.swapaxes(0, 1), out=mixed[:, part].swapaxes(0, 1))
         self._publish(coupled, without_dust(mixed))
         return coupled
@@ -150,9 +161,9 @@ class Screening:
             without_dust(np.matmul(residual, self._single[m], out=update[m, part]))  # 2 N^3
         return update
 
-    def _exact_update(self, mine: Array, rough: bool) -> Array:
+    def _exact_update(self, mine: Array, rough: bool, from_identity: bool) -> Array:
         """(1 + V C)^-1 - L. The inverses are split over the nodes."""
-        coupled = self._couple(mine, rough)
+        coupled = self._couple(mine, rough, from_identity)
         inverses = self._single if rough else self.screening
         factorise, invert = get_lapack_funcs(("getrf", "getri"), (coupled,))
         self._team.clear(inverses)
@@ -172,9 +183,11 @@ class Screening:
         coupled = self._kernel.apply_right(self._sums[:, self.rows])  # Q V
         response = self.screening[:, self.rows] - self._identity
         self.direct = self._team.total(float(np.vdot(response, coupled))) / 2
-        self._publish(self._scratch, coupled)
         size = abs(self.direct) + 1e-300
         margin = 0.5 * self._coupling.lowest_excitation + 10 * (error + self._nodes.error) * size
-        frequencies = Frequencies(self._coupling, min(0.1, 0.3 * margin / size))
-        integral = frequencies.node_energy(self._team, self._nodes, self._scratch)
+        integral = self._known
+        if integral is None:
+            self._publish(self._scratch, coupled)
+            frequencies = Frequencies(self._coupling, min(0.1, 0.3 * margin / size))
+            integral = frequencies.node_energy(self._team, self._nodes, self._scratch)
         return abs(integral - self.direct) < margin

@@ -103,14 +103,21 @@ class AmplitudeSolver:
         return FirstOrder(nodes, self._kernel, self._runtime.team.total(direct), sums)
 
     def _ring(
-        self, sums: Array, coupling: Coupling, nodes: Interpolation, error: float
+        self,
+        sums: Array,
+        coupling: Coupling,
+        nodes: Interpolation,
+        error: float,
+        direct: float | None = None,
     ) -> Amplitudes:
         solver = Screening(sums, nodes, self._kernel, coupling, self._runtime)
-        solver.solve(error, self._warm_start(nodes))
+        solver.solve(error, self._warm_start(nodes), direct)
         self.sizes["screening steps"] = solver.steps
         if self._request.sigma:
             self._last = nodes, solver.screening[:, solver.rows]
-        return Ring(nodes, self._kernel, solver.direct, solver.screening)
+        return Ring(
+            nodes, self._kernel, solver.direct if direct is None else direct, solver.screening
+        )
 
     def _ring_for_energy(
         self, sums: Array, coupling: Coupling, nodes: Interpolation, error: float, ratio: float
@@ -134,9 +141,7 @@ class AmplitudeSolver:
         for rows in site_blocks:
             fewer_sums[:, rows] = np.tensordot(fewer.basis(nodes.nodes), sums[:, rows], axes=1)
         self.sizes["nodes for L"] = len(fewer)
-        ring = self._ring(team.assemble(fewer_sums), coupling, fewer, error)
-        ring.direct = direct
-        return ring
+        return self._ring(team.assemble(fewer_sums), coupling, fewer, error, direct)
 
     def _warm_start(self, nodes: Interpolation) -> Array | None:
         if self._last is None:

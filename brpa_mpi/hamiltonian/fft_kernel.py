@@ -2,45 +2,12 @@
 
 import functools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.hamiltonian.kernels import Kernel, Plan
-
-
-def _transform_cost(length: int) -> float:
-    """The time of a transform, per element and relative to a power of two."""
-    cost, rest = 1.0 if length % 8 == 0 else 1.5, length
-    for prime, penalty in ((2, 1.0), (3, 1.1), (5, 1.1), (7, 1.1), (11, 1.4), (13, 1.4)):
-        while rest % prime == 0:
-            rest, cost = rest // prime, cost * penalty
-    return cost if rest == 1 else 4 * cost
-
-
-def transform_length(extent: int, periodic: bool) -> int:
-    """The cheapest cyclic length: the period itself, or a smooth one that embeds the axis."""
-    if extent == 1:
-        return 1
-    lengths = [*range(2 * extent - 1, 3 * extent + 8), *([extent] if periodic else [])]
-    return min(lengths, key=lambda length: length * (_transform_cost(length) + 0.5))
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Sites on a lattice in any dimension. Some may be missing."""
-
-    cells: Array  # [site, axis], whole numbers from 0
-    basis: Array  # [site], which tells the sites of a cell apart
-    periodic: tuple[bool, ...]  # whether V wraps around each axis
-    extents: tuple[int, ...] | None = None  # needed where a periodic axis ends in vacancies
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of the transform."""
-        extents = self.extents or (self.cells.max(axis=0) + 1).tolist()
-        return tuple(map(transform_length, extents, self.periodic))
+from brpa_mpi.hamiltonian.layout import Layout, transform_cost
 
 
 class FftKernel(Kernel):
@@ -56,8 +23,7 @@ class FftKernel(Kernel):
         super().__init__(matrix)
         cells, basis, self.shape = layout.cells, layout.basis, layout.shape
         self.sublattices = int(basis.max()) + 1
-        # Where each site lies in the flattened array [sublattice, *shape].
-        self.places = np.ravel_multi_index((basis, *cells.T), (self.sublattices, *self.shape))
+        self.places, self._fastest = layout.places, layout.factorised()
         self.table = np.zeros((self.sublattices, self.sublattices, *self.shape))
 
         def entries(rows: slice) -> tuple[Array, ...]:
@@ -81,8 +47,8 @@ class FftKernel(Kernel):
     def cost(self) -> float:
         length = math.prod(self.shape)
         padding = self.sublattices * length / self.size
-        transform = 7.5 * math.log2(length + 1) * np.mean([_transform_cost(n) for n in self.shape])
-        scattered = not np.array_equal(self.places, np.arange(self.size))
+        transform = 7.5 * math.log2(length + 1) * transform_cost(self._fastest.shape)
+        scattered = self._fastest.places.max() >= self.size
         mixing = 10 if self.sublattices == 1 else 35 * self.sublattices
         return float(padding * (transform + mixing) + 120 * scattered)
 
@@ -91,6 +57,14 @@ class FftKernel(Kernel):
         """V[sublattice, sublattice, k], over the length, which FFTW does not divide by."""
         axes = range(2, self.table.ndim)
         return np.fft.fftn(self.table, axes=axes, norm="forward").reshape(*self.table.shape[:2], -1)
+
+    @functools.cached_property
+    def reordered(self) -> tuple[Array, Kernel]:
+        layout, order = self._fastest, np.argsort(self._fastest.places)
+        if layout.shape == self.shape and np.array_equal(order, np.arange(self.size)):
+            return order, self
+        layout = Layout(layout.cells[order], layout.basis[order], layout.shape)
+        return order, FftKernel(self.matrix[np.ix_(order, order)], layout)
 
     def within(self, error: float) -> Kernel:
         return self if self.defect <= max(error, 1e-12) else Kernel(self.matrix)

@@ -76,6 +76,11 @@ class Kernel:
         projected = self.matrix - means - means[:, None] + means.mean()
         return float(np.abs(np.linalg.eigvalsh(projected)).max())
 
+    @property
+    def reordered(self) -> tuple[Array, "Kernel"]:
+        """The order of the sites in which plans run fastest, and V in that order."""
+        return np.arange(self.size), self
+
     def within(self, error: float) -> "Kernel":
         """The fastest kernel whose plans match V to a relative `error`."""
         return self

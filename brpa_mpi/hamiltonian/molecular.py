@@ -23,6 +23,8 @@ from brpa_mpi.parallel import Team
 MOST_EXACT_ORBITALS = 200  # the matrix of all integrals is then 3.2 GB
 _AUXILIARY_BLOCK_BYTES = 16e6
 _PAIRS_PER_BLOCK = 256
+# Products of primitives below exp(-25) are skipped, which moves integrals by about 1e-12.
+_PRIMITIVE_CUTOFF = 25.0
 
 
 def require_pyscf(purpose: str) -> None:
@@ -134,8 +136,9 @@ class MolecularHamiltonian(Hamiltonian):
         """(pq|P) J^-1/2 for AO coefficients. Ranks split P, then the pairs."""
         from pyscf import df, gto, lib
 
-        mol, auxmol = self._mf.mol, self._auxmol
+        mol, auxmol = self._mf.mol.copy(), self._auxmol
         assert auxmol is not None
+        mol._env[gto.PTR_EXPCUTOFF] = _PRIMITIVE_CUTOFF
         vertex = team.shared_zeros((left.shape[1], right.shape[1], auxmol.nao))
         offsets = auxmol.ao_loc
         joined = gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env)

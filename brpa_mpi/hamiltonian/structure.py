@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.hamiltonian.fft_kernel import FftKernel, Layout
+from brpa_mpi.hamiltonian.fft_kernel import FftKernel
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel, SparseKernel
+from brpa_mpi.hamiltonian.layout import Layout
 
 # Coordinates from a file are rounded, so a ring's V is circulant only to about this.
 NEARLY = 1e-4
@@ -37,5 +38,5 @@ def _one_dimensional(matrix: Array) -> Layout | None:
         if np.abs(matrix[cell:, cell:] - matrix[:-cell, :-cell]).max() <= tolerance:
             wrapped = np.roll(matrix[-cell:], cell, axis=1)
             periodic = size % cell == 0 and np.abs(wrapped - matrix[:cell]).max() <= tolerance
-            return Layout(sites[:, None] // cell, sites % cell, (bool(periodic),))
+            return Layout.fitted(sites[:, None] // cell, sites % cell, (bool(periodic),))
     return None

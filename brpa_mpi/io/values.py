@@ -6,6 +6,7 @@ from typing import Any
 
 from brpa_mpi.errors import unknown_choice
 from brpa_mpi.io.text import number, shorten
+from brpa_mpi.resources import clock_seconds
 from brpa_mpi.units import ANGSTROM, ENERGIES, LENGTHS
 
 _WITH_UNIT = re.compile(r"([-+]?[\d.,]+(?:[edED][-+]?\d+)?)\s*([^\d\s].*)?")
@@ -96,7 +97,5 @@ def memory(value: Any) -> float:
 
 def duration(value: Any) -> float:
     """Seconds, from `90`, `30m` or Slurm's `[days-][hours:]minutes:seconds`."""
-    if clock := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", str(value).strip()):
-        parts = zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True)
-        return _positive(float(sum(int(part) * seconds for part, seconds in parts)), value)
-    return _positive(quantity(_SECONDS, 1.0)(value), value)
+    seconds = clock_seconds(str(value).strip())
+    return _positive(quantity(_SECONDS, 1.0)(value) if seconds is None else seconds, value)

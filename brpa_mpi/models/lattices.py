@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from brpa_mpi.errors import InputError, unknown_choice
-from brpa_mpi.hamiltonian.fft_kernel import Layout
+from brpa_mpi.hamiltonian.layout import Layout
 from brpa_mpi.models.geometry import CLOSEST_APPROACH, check_size
 from brpa_mpi.models.sites import Sites
 
@@ -64,7 +64,7 @@ def lattice(
         table[a, b] = np.minimum(table[a, b], np.linalg.norm(separation, axis=-1))
     between = [np.subtract.outer(c, c) + (n - 1) for c, n in zip(cells.T, extents, strict=True)]
     r = table[basis[:, None], basis, *between]
-    layout = Layout(cells, basis, tuple(map(bool, wraps)), extents)
+    layout = Layout.fitted(cells, basis, tuple(map(bool, wraps)), extents)
     return Sites(cells @ vectors + offsets[basis], np.minimum(r, r.T), layout)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.hamiltonian.fft_kernel import Layout
 from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.hamiltonian.layout import Layout
 from brpa_mpi.hamiltonian.structure import detect_kernel
 from brpa_mpi.models.geometry import checked_positions, distances
 
@@ -94,5 +94,5 @@ def _fit(positions: Array, vectors: Array) -> Layout | None:
         offset = np.rint((first - origin) @ np.linalg.pinv(vectors))
         cells[members], basis[members] = steps[members] + offset, sublattice
         if basis.min() >= 0:
-            return Layout(cells - cells.min(axis=0), basis, (False,) * len(vectors))
+            return Layout.fitted(cells - cells.min(axis=0), basis, (False,) * len(vectors))
     return None

@@ -81,6 +81,7 @@ def _on_lattice(*arguments, **options):
 
 KERNELS = {
     "circulant": ("fft", lambda: hydrogen(ring(12), spin=2)),
+    "coprime factors": ("fft", lambda: hydrogen(ring(18), spin=2)),
     "toeplitz": ("fft", lambda: hydrogen(chain(11))),
     "two in a cell": ("fft", lambda: hydrogen(ring(12, alternation=0.1), charge=1)),
     "vacancies": ("fft", lambda: _on_lattice("honeycomb", (3, 2), (True, False), vacancies=[1, 8])),

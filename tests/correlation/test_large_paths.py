@@ -5,6 +5,7 @@ Their reference is the quintic algorithm at a tight tol, which uses none of them
 
 import tracemalloc
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -47,7 +48,7 @@ def exact():
 
 @pytest.mark.collective
 @pytest.mark.parametrize(
-    ("name", "sigma"), [("cubic", True), ("cubic", False), ("quartic", True), ("quintic", False)]
+    ("name", "sigma"), [*product(["cubic", "quartic"], [True, False]), ("quintic", False)]
 )
 def test_shortcuts_keep_tol_on_any_number_of_ranks(name, sigma, exact, team):
     found, sizes = evaluate(name, team, sigma=sigma)

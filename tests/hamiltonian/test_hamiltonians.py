@@ -1,8 +1,11 @@
+import math
+
 import numpy as np
 import pytest
 
 from brpa_mpi import FactorisedHamiltonian, GridHamiltonian, InputError, solve
 from brpa_mpi.hamiltonian.factorised import decompose
+from brpa_mpi.hamiltonian.layout import coprime_factors
 from brpa_mpi.io.xyz import read_xyz
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ppp, ring
 from tests import systems
@@ -56,6 +59,7 @@ def rotated_lattice():
         ("fft", lambda: hydrogen(chain(21, alternation=0.1))),
         ("fft", lambda: hydrogen(lattice("square", (4, 5), True, 2.0, vacancies=range(15, 20)))),
         ("fft", lambda: ppp(lattice("honeycomb", (3, 4), True, 2.6))),
+        ("fft", lambda: ppp(lattice("honeycomb", (18, 3), True, 2.6, vacancies=[4]))),
         ("fft", lambda: from_file("flake.xyz")),
         ("fft", lambda: from_file("pentacene.xyz")),
         ("fft", rotated_lattice),
@@ -68,6 +72,19 @@ def rotated_lattice():
 def test_structure_is_found_and_applies_v(kind, build, dtype, error):
     kernel = build().kernel
     assert kernel.name == kind
+    order, ordered = kernel.reordered
+    assert np.array_equal(ordered.matrix, kernel.matrix[order][:, order])
+    check_plan(kernel, dtype, error)
+    check_plan(ordered, dtype, error)
+
+
+def test_a_cycle_splits_into_coprime_ones():
+    assert hydrogen(ring(210)).kernel.reordered[1].shape == (14, 15)
+    for length in range(1, 2000):
+        assert math.lcm(*coprime_factors(length)) == math.prod(coprime_factors(length)) == length
+
+
+def check_plan(kernel, dtype, error):
     plan, size = kernel.plan(3, dtype), kernel.size
     for seed in range(2):  # a plan must survive its own use
         real, imaginary = np.random.default_rng(seed).normal(size=(2, 3, size))
