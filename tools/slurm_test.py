@@ -57,8 +57,7 @@ def wait_for(what: str, condition: Callable[[], object], seconds: float = 300) -
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
-            logs = "".join(f"\n== {p}\n{p.read_text()[-1500:]}" for p in Path().glob("*.out"))
-            sys.exit(f"gave up waiting for {what}{logs}")
+            sys.exit(f"gave up waiting for {what}")
         time.sleep(0.3)
 
 
@@ -131,6 +130,7 @@ def requeue() -> None:
     wait_for("a cycle", lambda: path.exists() and read_record(path).history[-1].stage != "hf")
     call("scancel", "--signal=USR1", job)
     wait_for("the requeue", lambda: call("squeue", "--noheader", "--format=%T") == "PENDING")
+    time.sleep(2)  # a credential issued in the second of the old one's revocation is refused
     call("scontrol", "update", f"JobId={job}", "StartTime=now")  # skip the two-minute hold
     drain()
     result = brpa_mpi.load(path)
@@ -170,9 +170,14 @@ def main() -> None:
     os.environ.pop("OMP_NUM_THREADS", None)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        with slurm(Path(scratch)):
-            for test in (plain_scripts, array_scan, wrong_launcher, requeue, end_time):
-                test()
+        try:
+            with slurm(Path(scratch)):
+                for test in (plain_scripts, array_scan, wrong_launcher, requeue, end_time):
+                    test()
+        except BaseException:
+            for log in sorted(Path().glob("*.out"), key=os.path.getmtime)[-4:]:
+                print(f"== {log}\n{log.read_text()[-2500:]}", file=sys.stderr)
+            raise
 
 
 if __name__ == "__main__":
