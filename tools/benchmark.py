@@ -90,17 +90,19 @@ def molecules(scratch: str) -> None:
 
 
 def ranks(scratch: str) -> None:
+    """One and two ranks take turns, and the round with the median ratio is shown."""
     works = {
         "H350, RPA+SOSEX": lambda n: measure(
-            "run", n, settings=ring(350, method="rpa+sosex"), repeats=5
+            "run", n, settings=ring(350, method="rpa+sosex"), repeats=3
         ),
         "H350, BRPA": lambda n: measure("run", n, settings=ring(350)),
-        "Benzene, RPA+SOSEX": lambda n: measure("benzene", n, parts=["rpa+sosex"], scratch=scratch)[
-            "rpa+sosex"
-        ],
+        "Benzene, RPA+SOSEX": lambda n: measure(
+            "benzene", n, parts=["rpa+sosex"], scratch=scratch, repeats=2
+        )["rpa+sosex"],
     }
     for name, work in works.items():
-        one, two = work(1), work(2)
+        rounds = [(work(1), work(2)) for _ in range(3)]
+        one, two = sorted(rounds, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[1]
         note = f"{one['seconds']:.2f} s against {two['seconds']:.2f} s"
         row(f"{name}, 2 ranks over 1", one["seconds"] / two["seconds"], 1.8, True, note)
         energy = "e_tot" if "e_tot" in one else "energy"

@@ -168,10 +168,13 @@ def summation_cost(system: Ring) -> float:
 
 
 def crossover(slow, fast, sizes) -> str:
-    """Where a power law through the last three ratios reaches 1."""
-    slope, offset = np.polyfit(np.log(sizes[-3:]), np.log(slow / fast)[-3:], 1)
-    size = np.exp(-offset / slope)
-    return f"n = {size:.0f}" + " (extrapolated)" * int(size > sizes[-1])
+    """Where the times meet. Beyond the last size, their ratio is taken to grow as n^5 / n^3."""
+    if slow[-1] < fast[-1]:
+        return f"n = {round(sizes[-1] * np.sqrt(fast[-1] / slow[-1]), -2):.0f} (extrapolated)"
+    last = np.flatnonzero(slow < fast)[-1]
+    around = slice(last, last + 2)
+    size = np.exp(np.interp(0, np.log(slow / fast)[around], np.log(sizes[around])))
+    return f"n = {round(size, -1):.0f}"
 
 
 def claims(costs: dict):

@@ -60,11 +60,13 @@ def figure() -> Figure:
     for axes, title in ((kept, "(a) symmetry preserved"), (broken, "(b) symmetry broken")):
         axes.plot(r, exact, "k", label="exact")
         axes.set(title=title, ylabel="E (hartree)", ylim=(-1.2, -0.75))
-    gaps.set(title="(c) gap", ylabel="gap (hartree)", ylim=(0, None))
+    gaps.set(title="(c) gap", ylabel="gap (hartree)")
     errors.set(title="(d) error with broken symmetry", ylabel="E - exact (hartree)")
     for axes in picture.axes:
         axes.set(xlabel="R (bohr)", xlim=(0.8, 8))
         axes.legend(fontsize="small")
+    gaps.set(ylim=(0, 1.05))
+    gaps.legend(fontsize="small", loc="upper right", ncols=2)
     return picture
 
 
