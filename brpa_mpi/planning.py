@@ -21,7 +21,7 @@ from brpa_mpi.scf.hartree_fock import determinant
 from brpa_mpi.scf.mixing import history_depth
 from brpa_mpi.scf.setup import Setup
 
-_INTERPRETER_BYTES = 125e6  # Python with NumPy, SciPy, HDF5 and MPI
+_INTERPRETER_BYTES = 110e6  # Python with NumPy, SciPy, HDF5 and MPI
 _START_SECONDS = 1.0
 # DGEMM flops in the time that a node takes to exchange one byte: 40 Gflop/s over 5 GB/s.
 _FLOPS_PER_BYTE = 8.0

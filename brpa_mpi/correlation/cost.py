@@ -48,10 +48,18 @@ class Workload:
         return self.request.amplitudes != "first-order"
 
     @property
+    def closed_form(self) -> bool:
+        """Whether the exchange energy follows from the direct one."""
+        on_site = isinstance(self.hamiltonian.kernel, DiagonalKernel) and self.on_grid
+        return on_site and not self.request.sigma and len(self.counts) == 1
+
+    @property
     def width(self) -> float:
         """The logarithm of the spectrum's range, on which all grids depend."""
         lo, hi = self.spectrum or (1.0, _TYPICAL_RANGE)
-        return math.log(max(hi / lo, 1.2)) if lo > 0 else math.log(_TYPICAL_RANGE)
+        width = math.log(max(hi / lo, 1.2)) if lo > 0 else math.log(_TYPICAL_RANGE)
+        # On a grid, a self-consistent gap is much wider than the reference's.
+        return 0.7 * width if self.request.sigma and self.on_grid else width
 
     @cached_property
     def digits(self) -> float:
@@ -70,9 +78,7 @@ class Workload:
     @property
     def times(self) -> int:
         """M'."""
-        # A self-consistent gap is wider than the reference's.
-        width = 0.7 * self.width if self.request.sigma else self.width
-        return max(2, round((self.digits - 3.3) * (width + 1.6) / math.pi**2 + 1.1))
+        return max(2, round((self.digits - 3.3) * (self.width + 1.6) / math.pi**2 + 1.1))
 
     @property
     def itemsize(self) -> int:
@@ -107,19 +113,16 @@ def cycle_cost(algorithm: str, work: Workload, block_bytes: float = 64e6) -> lis
         return [_conventional(work)]
     if algorithm == "contour":
         return [_contour(work)]
-    steps = []
-    if algorithm != "quintic" or work.screened:
-        steps.append(_amplitudes(work, explicit=algorithm == "quintic"))
-    on_site = isinstance(work.hamiltonian.kernel, DiagonalKernel)
-    closed_form = on_site and not work.request.sigma and len(work.counts) == 1
     if algorithm == "quintic":
+        steps = [_amplitudes(work, True, work.request.exchange)] if work.screened else []
         return [*steps, _quintic(work, block_bytes)]
-    if work.request.exchange and not closed_form:
-        steps.append(_cubic(work, on_site) if algorithm == "cubic" else _quartic(work))
-    return steps
+    if work.closed_form or not work.request.exchange:
+        return [_amplitudes(work, explicit=False, for_exchange=False)]
+    loop = _cubic(work) if algorithm == "cubic" else _quartic(work)
+    return [_amplitudes(work, explicit=False, for_exchange=True), loop]
 
 
-def _amplitudes(work: Workload, explicit: bool) -> Cost:
+def _amplitudes(work: Workload, explicit: bool, for_exchange: bool) -> Cost:
     """Pair sums, screening and the direct part of sigma."""
     n, m, stack = work.size, work.nodes, 8.0 * work.nodes * work.size**2
     if explicit:
@@ -133,11 +136,16 @@ def _amplitudes(work: Workload, explicit: bool) -> Cost:
         return Cost(sums + solve, serial, vertices + 3.2 * stack, 0, 80.0 * n**2, 1.6 * m)
     if not work.screened:
         return Cost(sums + 4 * m * n**3 * work.small, serial, stack, items=n / 16)
-    steps = 0.6 * work.digits * 0.6
     per_step = (4 if isinstance(work.hamiltonian.kernel, DiagonalKernel) else 6) * m * n**3
-    solve = (steps + 1) * per_step * work.small**2
-    shared, private = (vertices + 3 * stack, stack) if explicit else (4 * stack, 0.0)
-    return Cost(sums + solve, serial, shared, 8.5 * stack, private + 32.0 * n**2, n / 16)
+    solve = (0.36 * work.digits + 1) * per_step * work.small**2
+    if work.request.sigma or work.request.verified:
+        held, split = 3.0, 7.0  # stacks beside the Q_m
+    elif for_exchange:  # L takes fewer nodes, and single precision
+        solve, held, split = 0.6 * solve, 1.8, 3.6
+    else:  # the frequency integral alone
+        solve, held, split = 0.1 * solve, 1.0, 0.0
+    shared, private = vertices + (held + (not explicit)) * stack, explicit * stack + 32.0 * n**2
+    return Cost(sums + solve, serial, shared, split * stack, private, n / 16)
 
 
 def _held_amplitudes(work: Workload) -> float:
@@ -148,7 +156,8 @@ def _times_search(work: Workload) -> float:
     return 0.6 * _MILLISECOND * work.times**2
 
 
-def _cubic(work: Workload, on_site: bool) -> Cost:
+def _cubic(work: Workload) -> Cost:
+    on_site = isinstance(work.hamiltonian.kernel, DiagonalKernel)
     n, times, channels = work.size, work.times, len(work.counts)
     core = (1.6 + 400 / n) * work.nodes**2 * n**3 * work.screened
     if on_site:

@@ -25,6 +25,8 @@ from brpa_mpi.runtime import Runtime
 _TIMES_SHARE, _NEGLECT_SHARE = 0.4, 0.1
 # Terms of both signs make up the exchange, so a small total is no reason for a coarser grid.
 _LEAST_EXCHANGE = 0.05
+# Error estimates need this much accuracy. Only the first cycle of an SCF does without.
+_COARSEST_TIMES = 5e-3
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,20 @@ class ExchangeTask:
         return pack([sum(energy for energy, _ in parts)], sigma)
 
 
+@dataclass(frozen=True)
+class _KeptTimes:
+    times: CoarseTimes
+    nodes: Interpolation
+    target: float
+
+
 class LaplaceAlgorithm(Algorithm):
     """For grid Hamiltonians, in O(N^2) memory."""
 
     def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
         super().__init__(hamiltonian, request, runtime)
         self._solver = AmplitudeSolver(hamiltonian.kernel, request, runtime)
-        self._grid: tuple[Interpolation, CoarseTimes] | None = None
+        self._grid: _KeptTimes | None = None
         self._exchange_ratio = 0.0  # |exchange / direct|, as far as it is known
 
     @abstractmethod
@@ -109,13 +118,15 @@ class LaplaceAlgorithm(Algorithm):
     def _times(
         self, amplitudes: Amplitudes, channels: Sequence[Channel], error: float
     ) -> CoarseTimes:
-        """Times for a relative `error` in the exchange. They stay as long as the nodes do."""
-        if self._grid is None or self._grid[0] is not amplitudes.nodes:
-            # A small system has few transitions to average over, and its times cost little.
-            # Single elements of sigma average least.
-            size = self.hamiltonian.size
-            caution = 1 + (50 / size) ** 2 + self.request.sigma * (25 / size) ** 4
-            target = min(error / error_transfer(amplitudes), 5e-3) / caution
+        """Times for a relative `error` in the exchange. They stay while they and the nodes do."""
+        # A small system has few transitions to average over, and its times cost little.
+        # Single elements of sigma average least.
+        size = self.hamiltonian.size
+        caution = 1 + (50 / size) ** 2 + self.request.sigma * (25 / size) ** 4
+        coarsest = _COARSEST_TIMES * max(1, self.request.roughness / 100)
+        target = min(error / error_transfer(amplitudes), coarsest) / caution
+        kept = self._grid
+        if kept is None or kept.nodes is not amplitudes.nodes or kept.target > 1.4 * target:
             times = self.runtime.decide(lambda: choose_times(amplitudes, channels, target))
-            self._grid = amplitudes.nodes, times
-        return self._grid[1]
+            kept = self._grid = _KeptTimes(times, amplitudes.nodes, target)
+        return kept.times

@@ -184,7 +184,10 @@ class MolecularHamiltonian(Hamiltonian):
 
     def memory(self, ranks: int) -> tuple[float, float]:
         held = self._keep or self._auxmol is None
-        return held * 16.0 * self.size**2 * self.kernel.size, 60e6 + 3 * _AUXILIARY_BLOCK_BYTES
+        shared = held * 16.0 * self.size**2 * self.kernel.size
+        if (four_index := len(self.basis) ** 4) < 0.95e6 * self._mf.max_memory:
+            shared += four_index  # PySCF's own cache on rank 0, with eightfold symmetry
+        return shared, 60e6 + 3 * _AUXILIARY_BLOCK_BYTES
 
     def describe(self) -> str:
         return (

@@ -11,6 +11,7 @@ from brpa_mpi.hamiltonian.molecular import MolecularHamiltonian, fixed_basis, re
 from brpa_mpi.io.atoms import GHOST, Atoms
 from brpa_mpi.io.job import Settings
 from brpa_mpi.parallel import Team
+from brpa_mpi.resources import node_memory
 from brpa_mpi.result import Orbitals
 from brpa_mpi.runtime import STOPPED, Runtime
 from brpa_mpi.scf.driver import Start
@@ -35,6 +36,9 @@ def molecule(atoms: Atoms, settings: Settings, options: Options, team: Team) -> 
     mol = _mole(atoms, settings)
     spins = spin_count(mol.nelec, False, options.unrestricted)
     mf = _mean_field(mol, settings.get("reference", "hf"), spins)
+    # PySCF keeps all its integrals if they fit in this many MB.
+    limit = settings.get("max_memory") or min(team.gather(node_memory()[0]))
+    mf.max_memory = min(mf.max_memory, limit / 3e6)
 
     def orthonormal_basis() -> Any:
         overlap = mf.get_ovlp()

@@ -62,3 +62,9 @@ def test_a_basis_brings_its_ecp(brpa):
 def test_bad_molecules(flags, cause, brpa):
     assert cause in brpa.error("run", WATER, flags)
     assert not Path("ran").exists()
+
+
+def test_the_integral_cache_of_pyscf_is_planned_and_yields_to_max_memory(brpa):
+    job = ["plan", WATER, "--basis aug-cc-pvqz --method mp2"]  # 172 functions
+    free, limited = (brpa.json(*job, rest) for rest in ("--max-memory 9GB", "--max-memory 2GB"))
+    assert free["memory_per_rank"] - limited["memory_per_rank"] == pytest.approx(172**4, rel=0.01)

@@ -1,12 +1,17 @@
 """Every algorithm against full spin-orbital amplitudes. Errors are in units of tol."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 
 from brpa_mpi import GridHamiltonian
+from brpa_mpi.correlation.algorithms import create_algorithm
+from brpa_mpi.correlation.interface import Request
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ring
+from brpa_mpi.parallel import Team
+from brpa_mpi.runtime import Runtime
 from tests import systems
 
 collective = pytest.mark.collective
@@ -117,3 +122,16 @@ def test_a_soft_mode_near_the_instability(algorithm):
     hamiltonian = GridHamiltonian([[0, -1], [-1, 0]], [[0.5, 1], [1, 0.5]], (1, 1))
     case = systems.on_sites(hamiltonian, seed=0, gap=1.01, restricted=True, noise=0)
     assert max(case.errors(algorithm, "ring", 1e-7)) < 1
+
+
+@pytest.mark.parametrize("name", ["cubic", "quartic"])
+def test_the_times_of_a_rough_cycle_do_not_serve_a_later_one(name):
+    system = systems.irregular(0, 20, (10, 10), 0.1, restricted=True)
+    request = Request("ring", exchange=True, sigma=True, error=2e-5)
+    rough = replace(request, error=1000 * request.error, roughness=1000)
+    algorithm = create_algorithm(name, system.hamiltonian, rough, Runtime(Team()))
+    algorithm(system.channels())
+    few, algorithm.request = algorithm.sizes["times"], request
+    found = algorithm(system.channels())
+    assert algorithm.sizes["times"] > few
+    assert found.exchange == pytest.approx(system.exact("ring").exchange, abs=request.error)
