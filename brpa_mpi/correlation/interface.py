@@ -44,7 +44,7 @@ class Request:
     exchange: bool
     sigma: bool  # implies exchange
     error: float  # allowed in direct + exchange: absolute, for the whole system
-    roughness: float = 1.0  # `error` over the final one; above 1 only early in an SCF
+    rough: bool = False  # an early SCF cycle, whose rounding the later ones forget
     verified: bool = False  # the frequency integral will check it, so must not be its source
 
 

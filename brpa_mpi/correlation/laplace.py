@@ -25,7 +25,7 @@ from brpa_mpi.runtime import Runtime
 _TIMES_SHARE, _NEGLECT_SHARE = 0.4, 0.1
 # Terms of both signs make up the exchange, so a small total is no reason for a coarser grid.
 _LEAST_EXCHANGE = 0.05
-# Error estimates need this much accuracy. Only the first cycle of an SCF does without.
+# Even in the first cycle of an SCF, coarser times cost more in further cycles than they save.
 _COARSEST_TIMES = 5e-3
 
 
@@ -123,8 +123,7 @@ class LaplaceAlgorithm(Algorithm):
         # Single elements of sigma average least.
         size = self.hamiltonian.size
         caution = 1 + (50 / size) ** 2 + self.request.sigma * (25 / size) ** 4
-        coarsest = _COARSEST_TIMES * max(1, self.request.roughness / 100)
-        target = min(error / error_transfer(amplitudes), coarsest) / caution
+        target = min(error / error_transfer(amplitudes), _COARSEST_TIMES) / caution
         kept = self._grid
         if kept is None or kept.nodes is not amplitudes.nodes or kept.target > 1.4 * target:
             times = self.runtime.decide(lambda: choose_times(amplitudes, channels, target))

@@ -20,7 +20,7 @@ def precision_for(request: Request, terms: int, size: float, allowed: float) -> 
     the last bit. Sums of sigma over ranks do not, so the final cycles of an SCF take float64.
     """
     survives = np.sqrt(terms) * UNIT_ROUNDOFF * size <= allowed
-    repeatable = request.roughness > 1 or not request.sigma
+    repeatable = request.rough or not request.sigma
     return np.float32 if terms >= _SHORTEST and survives and repeatable else np.float64
 
 

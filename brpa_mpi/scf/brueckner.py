@@ -17,14 +17,14 @@ from brpa_mpi.scf.mixing import Caution, Mixer
 
 _CAUTIONS = (Caution(), Caution(0.5, 0.1), Caution(0.2, 0.4))
 _PATIENCE = 8
+# Far from convergence, the correlation may have this many times the final error.
+ROUGHER = 100
 
 
-def roughness(history: Sequence[Cycle], tol: float) -> float:
-    """How many times the final error the next cycle may have, for its residual to dwarf it."""
+def is_far(history: Sequence[Cycle], tol: float) -> bool:
+    """Whether the next cycle's residual should still dwarf the error of rough grids."""
     residuals = [cycle.residual for cycle in history if cycle.stage == "correlated"]
-    if not residuals:
-        return 1000.0  # all of Sigma is still missing
-    return 100.0 if min(residuals) > 1e4 * tol else 1.0
+    return min(residuals, default=np.inf) > 100 * ROUGHER * tol
 
 
 def self_energy(sigma: Array, channel: Channel, blocks: str) -> Array:

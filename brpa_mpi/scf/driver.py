@@ -15,7 +15,7 @@ from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
 from brpa_mpi.runtime import Runtime
 from brpa_mpi.scf import report, space
-from brpa_mpi.scf.brueckner import BruecknerCycle, roughness
+from brpa_mpi.scf.brueckner import ROUGHER, BruecknerCycle, is_far
 from brpa_mpi.scf.hartree_fock import HartreeFock, determinant
 from brpa_mpi.scf.setup import Setup
 
@@ -153,8 +153,11 @@ class Driver:
             )
             self._save(replace(state, orbitals=orbitals, history=tuple(self._history)))
             channels = active.channels(orbitals, focks)
-            factor, request = roughness(self._history, self._options.tol), self._setup.request
-            algorithm.request = replace(request, error=request.error * factor, roughness=factor)
+            rough = is_far(self._history, self._options.tol)
+            request = self._setup.request
+            algorithm.request = (
+                replace(request, error=request.error * ROUGHER, rough=True) if rough else request
+            )
             try:
                 space.require_gap(orbitals, nelec)
                 found = self._correlate(algorithm, channels)
@@ -165,7 +168,7 @@ class Driver:
                 continue
             with self._runtime.timed("orbitals"):
                 self._record(
-                    team.on_root(partial(lambda *x: cycle.absorb(*x), channels, found, factor > 1))
+                    team.on_root(partial(lambda *x: cycle.absorb(*x), channels, found, rough))
                 )
             if team.on_root(lambda: cycle.converged):
                 sigma = team.on_root(lambda: cycle.self_energy)

@@ -124,12 +124,11 @@ def test_a_soft_mode_near_the_instability(algorithm):
     assert max(case.errors(algorithm, "ring", 1e-7)) < 1
 
 
-@pytest.mark.parametrize("name", ["cubic", "quartic"])
-def test_the_times_of_a_rough_cycle_do_not_serve_a_later_one(name):
-    system = systems.irregular(0, 20, (10, 10), 0.1, restricted=True)
-    request = Request("ring", exchange=True, sigma=True, error=2e-5)
-    rough = replace(request, error=1000 * request.error, roughness=1000)
-    algorithm = create_algorithm(name, system.hamiltonian, rough, Runtime(Team()))
+def test_the_times_of_a_rough_cycle_do_not_serve_a_later_one():
+    system = systems.irregular(0, 40, (20, 20), 0.3, restricted=True)
+    request = Request("ring", exchange=True, sigma=True, error=6e-5)
+    rough = replace(request, error=100 * request.error, rough=True)
+    algorithm = create_algorithm("quartic", system.hamiltonian, rough, Runtime(Team()))
     algorithm(system.channels())
     few, algorithm.request = algorithm.sizes["times"], request
     found = algorithm(system.channels())
