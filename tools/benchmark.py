@@ -1,6 +1,6 @@
 """The speed and memory targets, as ratios within one run: benchmark.py [SECTION ...]
 
-With no section it runs all but `largest`, in about 40 minutes. Nothing here uses the symmetry of
+With no section it runs all but `largest`, in about an hour. Nothing here uses the symmetry of
 a ring's orbitals.
 """
 

@@ -1,4 +1,4 @@
-"""Draw the paper's Figs. 1 and 2, and print its claims beside our values. About 10 minutes."""
+"""Draw the paper's Figs. 1 and 2, and print its claims beside our values. About 6 minutes."""
 
 import argparse
 from pathlib import Path
