@@ -48,10 +48,14 @@ class Workload:
         return self.request.amplitudes != "first-order"
 
     @property
-    def closed_form(self) -> bool:
-        """Whether the exchange energy follows from the direct one."""
-        on_site = isinstance(self.hamiltonian.kernel, DiagonalKernel) and self.on_grid
-        return on_site and not self.request.sigma and len(self.counts) == 1
+    def diagonal(self) -> bool:
+        return isinstance(self.hamiltonian.kernel, DiagonalKernel)
+
+    @property
+    def needs_loop(self) -> bool:
+        """On a grid: whether there is an exchange that does not follow from the direct energy."""
+        closed_form = self.diagonal and not self.request.sigma and len(self.counts) == 1
+        return self.request.exchange and not closed_form
 
     @property
     def width(self) -> float:
@@ -114,15 +118,15 @@ def cycle_cost(algorithm: str, work: Workload, block_bytes: float = 64e6) -> lis
     if algorithm == "contour":
         return [_contour(work)]
     if algorithm == "quintic":
-        steps = [_amplitudes(work, True, work.request.exchange)] if work.screened else []
+        steps = [_amplitudes(work, explicit=True)] if work.screened else []
         return [*steps, _quintic(work, block_bytes)]
-    if work.closed_form or not work.request.exchange:
-        return [_amplitudes(work, explicit=False, for_exchange=False)]
-    loop = _cubic(work) if algorithm == "cubic" else _quartic(work)
-    return [_amplitudes(work, explicit=False, for_exchange=True), loop]
+    steps = [_amplitudes(work, explicit=False)]
+    if work.needs_loop:
+        steps.append(_cubic(work) if algorithm == "cubic" else _quartic(work))
+    return steps
 
 
-def _amplitudes(work: Workload, explicit: bool, for_exchange: bool) -> Cost:
+def _amplitudes(work: Workload, explicit: bool) -> Cost:
     """Pair sums, screening and the direct part of sigma."""
     n, m, stack = work.size, work.nodes, 8.0 * work.nodes * work.size**2
     if explicit:
@@ -136,7 +140,8 @@ def _amplitudes(work: Workload, explicit: bool, for_exchange: bool) -> Cost:
         return Cost(sums + solve, serial, vertices + 3.2 * stack, 0, 80.0 * n**2, 1.6 * m)
     if not work.screened:
         return Cost(sums + 4 * m * n**3 * work.small, serial, stack, items=n / 16)
-    per_step = (4 if isinstance(work.hamiltonian.kernel, DiagonalKernel) else 6) * m * n**3
+    per_step = (4 if work.diagonal else 6) * m * n**3
+    for_exchange = work.request.exchange if explicit else work.needs_loop
     solve = (0.36 * work.digits + 1) * per_step * work.small**2
     if work.request.sigma or work.request.verified:
         held, split = 3.0, 7.0  # stacks beside the Q_m
@@ -157,10 +162,9 @@ def _times_search(work: Workload) -> float:
 
 
 def _cubic(work: Workload) -> Cost:
-    on_site = isinstance(work.hamiltonian.kernel, DiagonalKernel)
     n, times, channels = work.size, work.times, len(work.counts)
     core = (1.6 + 400 / n) * work.nodes**2 * n**3 * work.screened
-    if on_site:
+    if work.diagonal:
         per_block = 2.0 * work.small
     else:
         kernel = work.hamiltonian.kernel.within(1e5 * 3e-5 * math.exp(-work.digits))
@@ -170,11 +174,11 @@ def _cubic(work: Workload) -> Cost:
             if work.request.sigma
             else (kernel.cost / 2 + 45) * precision
         )
-    blocks = times**2 if work.screened or on_site else times
+    blocks = times**2 if work.screened or work.diagonal else times
     loop = channels * (blocks * per_block + 4 * times**2) * n**3 * (1 + 30 / n)
     tables = channels * 6.0 * work.itemsize * times * n**2
     sums = channels * (16.0 * times + 32) * n**2 * work.request.sigma
-    private = sums + 48.0 * n**2 + (0 if on_site else 110e6)  # numba and FFTW
+    private = sums + 48.0 * n**2 + (0 if work.diagonal else 110e6)  # numba and FFTW
     shared = _held_amplitudes(work) + tables
     return Cost(core + loop, _times_search(work), shared, 0, private, n / 3)
 
