@@ -75,8 +75,12 @@ class Team:
         return self.rank == 0
 
     def mine(self, items: Sequence[T]) -> Sequence[T]:
-        """This rank's turn-by-turn share of `items`, possibly none. Not collective."""
-        return items[self.rank :: self.size]
+        """This rank's share of `items`, possibly none. Not collective.
+
+        They are dealt back and forth, which evens out costs that rise or fall.
+        """
+        turns = self.rank, 2 * self.size - 1 - self.rank
+        return [item for index, item in enumerate(items) if index % (2 * self.size) in turns]
 
     def slab(self, length: int) -> slice:
         """This rank's contiguous share of range(length), possibly empty. Not collective."""

@@ -11,7 +11,8 @@ LAYERS = [
     ("cli",),
     ("api", "pyscf", "ase", "figures"),
     ("session", "planning"),
-    *[(name,) for name in ("io", "scf", "correlation", "models", "hamiltonian", "quadrature")],
+    *[(name,) for name in ("io", "scf", "correlation", "models", "hamiltonian")],
+    ("lanes", "quadrature"),
 ]
 
 

@@ -10,36 +10,34 @@ from brpa_mpi.correlation.precision import rounded
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
 from brpa_mpi.runtime import Runtime
 
-# A batch of pairs, and the rows p that stay the same through many batches, fit in the L2 cache.
-_BATCH_ELEMENTS = 16_000
-_TILE_ELEMENTS = 14_000
+# The sites u of p and v of q in one item. The rows fill whole SIMD vectors, and make K a GEMM.
+TILE_ROWS, TILE_COLUMNS = 16, 512
 
-
-def sites_per_item(size: int) -> int:
-    """Enough rows of K for GEMM, yet only seconds of work."""
-    return int(np.clip(12_000 // size, 2, min(16, 2 + size // 8)))
+Tile = tuple[slice, slice]
 
 
 class Cubic(LaplaceAlgorithm):
-    """The loop over the sites u of p is split over ranks. K is symmetric, so q has v >= u."""
+    """Tiles of the pairs of sites (u, v) are split over ranks. K is symmetric, so v >= u."""
 
     def exchange(self, task: ExchangeTask) -> Array:
         kernel = self.hamiltonian.kernel.within(task.negligible_fraction)
         loops = [_ChannelLoop(task, channel, kernel, self.runtime) for channel in task.channels]
-        items = blocks(kernel.size, sites_per_item(kernel.size))
+        label, items = f"cubic {task.label} by tiles", _tiles(kernel.size, TILE_ROWS, TILE_COLUMNS)
+        if (saved := self.runtime.resume_from) and saved.label == f"cubic {task.label}":
+            label, items = saved.label, _strips(kernel.size)
 
         if not isinstance(kernel, DiagonalKernel):
-            first_rows = _upper_rows(task, slice(0, 1))
+            first_rows = _upper_core(task, slice(0, 1), slice(0, kernel.size))
             for loop in loops:
                 loop.try_skipping(first_rows)
 
         def work(item: int) -> None:
-            core = _upper_rows(task, items[item])
+            core = _upper_core(task, *items[item])
             for loop in loops:
-                loop.add(items[item], core)
+                loop.add(*items[item], core)
 
         totals = self.runtime.sum_over(
-            f"cubic {task.label}", len(items), work, lambda: task.pack([x.collect() for x in loops])
+            label, len(items), work, lambda: task.pack([loop.collect() for loop in loops])
         )
         kept = self.runtime.team.total(sum(loop.kept for loop in loops))
         points = kernel.size * len(task.core.times)
@@ -48,13 +46,29 @@ class Cubic(LaplaceAlgorithm):
         return totals
 
 
-def _upper_rows(task: ExchangeTask, sites: slice) -> Array:
+def _tiles(size: int, height: int, width: int) -> list[Tile]:
+    """The upper triangle, with the widest tiles first."""
+    tiles = [
+        (rows, slice(start, min(start + width, size)))
+        for rows in blocks(size, height)
+        for start in range(rows.start, size, width)
+    ]
+    return sorted(tiles, key=lambda tile: tile[1].start - tile[1].stop)
+
+
+def _strips(size: int) -> list[Tile]:
+    """The items of a stored loop whose label lacks "by tiles"."""
+    return _tiles(size, int(np.clip(12_000 // size, 2, min(16, 2 + size // 8))), size)
+
+
+def _upper_core(task: ExchangeTask, rows: slice, columns: slice) -> Array:
     """K[p, q] for q >= p, with q = p halved, since it is its own mirror."""
-    core: Array = np.array(task.core.rows(sites, slice(sites.start, None)), task.dtype, order="C")
+    core: Array = np.array(task.core.rows(rows, columns), task.dtype, order="C")
     core = core.reshape(core.shape[0] * core.shape[1], -1)
-    # The rounding in K cancels only over whole blocks of times, so make them symmetric first.
-    square = core[:, : len(core)]
-    square[:] = (square + square.T) / 2 * (np.tri(len(core)).T - np.eye(len(core)) / 2)
+    if columns.start == rows.start:
+        # The rounding in K cancels only over whole blocks of times, so make them symmetric first.
+        square = core[:, : len(core)]
+        square[:] = (square + square.T) / 2 * (np.tri(len(core)).T - np.eye(len(core)) / 2)
     return core
 
 
@@ -67,7 +81,7 @@ class _ChannelLoop:
     def __init__(self, task: ExchangeTask, channel: Channel, kernel: Kernel, run: Runtime) -> None:
         self._task, self._channel, self._kernel = task, channel, kernel
         size, self._times = kernel.size, len(task.core.times)
-        self._order, ordered_kernel = kernel.reordered
+        self._order = kernel.order
         tables = run.team.shared_zeros((6, size, self._times, size), task.dtype)
         w, o, w_squared, o_squared = tables[:4]
         interleaved = tables[4:].reshape(size, self._times, size, 2)
@@ -79,32 +93,28 @@ class _ChannelLoop:
             w_squared[rows], o_squared[rows] = w[rows] ** 2 + 1e-18, o[rows] ** 2 + 1e-18
         run.team.assemble(tables)
         self._w, self._o, self._w_squared, self._o_squared = tables[:4].reshape(4, -1, size)
-        self._g = interleaved.reshape(-1, 2 * size)
+        self._g = interleaved.reshape(-1, size, 2)
         self._energy, self.kept = 0.0, 0
         if task.sigma:
-            self._largest = np.maximum(self._g.max(axis=1), -self._g.min(axis=1))
+            self._largest = np.maximum(self._g.max(axis=(1, 2)), -self._g.min(axis=(1, 2)))
             self._f = np.zeros(self._g.shape)
             fock = channel.occupied @ channel.fock_ov @ channel.virtual.T
             self._fock = rounded(fock[np.ix_(self._order, self._order)], task.dtype)
         if not isinstance(kernel, DiagonalKernel):
-            batch = max(4, _BATCH_ELEMENTS // size) if kernel.name != "dense" else 256
-            self._plan = ordered_kernel.plan(batch, task.dtype, run.threads)
+            self._operator = kernel.operator(task.dtype)
         self.skipping = True
 
-    def add(self, sites: slice, core: Array) -> None:
-        p = slice(sites.start * self._times, sites.stop * self._times)
-        q = slice(p.start, None)
+    def add(self, rows: slice, columns: slice, core: Array) -> None:
+        p, q = (slice(x.start * self._times, x.stop * self._times) for x in (rows, columns))
         if isinstance(self._kernel, DiagonalKernel):
             self._add_on_site(p, q, core, self._kernel.diagonal)
         else:
-            self._add_pairs(
-                p.start, core, self._significant(p, q, core) if self.skipping else core != 0
-            )
+            self._add_pairs(p, q, core * self._significant(p, q, core) if self.skipping else core)
         if self._task.sigma:
             # -W^T (K * (O f0 W^T)) O, folded into F; 4 M'^2 N^3.
             o, w = self._o[q], self._w[q]
-            self._f[p, 1::2] -= (core * (self._o[p] @ self._fock @ w.T)) @ o
-            self._f[p, 0::2] += (core * (self._w[p] @ self._fock.T @ o.T)) @ w
+            self._f[p, :, 1] -= (core * (self._o[p] @ self._fock @ w.T)) @ o
+            self._f[p, :, 0] += (core * (self._w[p] @ self._fock.T @ o.T)) @ w
 
     def try_skipping(self, core: Array) -> None:
         """The bounds cost time, and near a metal they drop nothing: judge by the first site."""
@@ -113,13 +123,12 @@ class _ChannelLoop:
 
     def _add_on_site(self, p: slice, q: slice, core: Array, diagonal: Array) -> None:
         """A diagonal V commutes with the products, so the sum over q is a GEMM."""
-        densities = self._w[q] * self._o[q]
-        mine = densities[: len(core)]
+        mine, densities = self._w[p] * self._o[p], self._w[q] * self._o[q]
         potential = (core @ densities) * diagonal
         self._energy -= self._channel.weight * float(np.vdot(potential, mine))
         if self._task.sigma:
-            self._f[p] += self._g[p] * potential.repeat(2, axis=1)
-            self._f[q] += self._g[q] * (core.T @ (mine * diagonal)).repeat(2, axis=1)
+            self._f[p] += self._g[p] * potential[..., None]
+            self._f[q] += self._g[q] * (core.T @ (mine * diagonal))[..., None]
 
     def _significant(self, p: slice, q: slice, core: Array) -> Array:
         """Which pairs to keep. The bounds of the others add up to this item's part of the budget.
@@ -131,7 +140,9 @@ class _ChannelLoop:
         mirror = np.sqrt(self._o_squared[p] @ self._w_squared[q].T)  # M'^2 N^3
         strength = np.abs(core) * self._kernel.norm
         bounds = self._channel.weight * strength * forward * mirror
-        allowed = task.negligible / len(task.channels) * len(core) / len(self._g)
+        # The rows' part goes to their tiles by width.
+        share = len(core) / len(self._g) * core.shape[1] / (len(self._g) - p.start)
+        allowed = task.negligible / len(task.channels) * share
         # Whole octaves are dropped, so that rounding does not decide between equal pairs.
         octaves = (np.frexp(bounds / allowed)[1] + 60).clip(0, 61)
         dropped = np.bincount(octaves.ravel(), bounds.ravel(), 62).cumsum() <= allowed
@@ -142,29 +153,28 @@ class _ChannelLoop:
             keep |= effect > 10 * task.negligible / self._kernel.size
         return keep
 
-    def _add_pairs(self, start: int, core: Array, keep: Array) -> None:
-        from brpa_mpi.correlation.cubic_loops import add_potentials, fill_products
+    def _add_pairs(self, p: slice, q: slice, core: Array) -> None:
+        """Lanes are neighbouring sites at one time, which mostly keep or drop the same q."""
+        from brpa_mpi.correlation.cubic_loops import add_potentials, pair_energies
+        from brpa_mpi.lanes.vectors import zero_lanes
 
-        plan, dtype = self._plan, self._task.dtype
-        products: Array = plan.source.view(dtype)
-        # A first-order K joins equal times alone, so a tile of one time reuses each q the most.
-        by_time = np.arange(len(core)).reshape(-1, self._times).T.ravel()
-        for part in blocks(len(core), max(4, _TILE_ELEMENTS // self._kernel.size)):
-            tile = by_time[part]
-            columns, rows = np.nonzero(keep[tile].T)
-            weights = core[tile[rows], columns]
-            first, second = tile[rows] + start, columns + start
-            self.kept += len(weights)
-            for batch in blocks(len(weights), len(products)):
-                fill_products(self._g, first[batch], second[batch], products)
+        self.kept += int(np.count_nonzero(core))
+        mine, my_f = (zero_lanes(self._kernel.size, core.dtype) for _ in range(2))
+        lanes = mine.shape[-1]
+        for at_one_time in np.arange(len(core)).reshape(-1, self._times).T:
+            for part in blocks(len(at_one_time), lanes):
+                rows = at_one_time[part]
+                columns = np.flatnonzero(core[rows].any(axis=0))
+                weights = np.zeros((len(columns), lanes), core.dtype)
+                weights[:, : len(rows)] = core[rows][:, columns].T
+                mine[..., : len(rows)] = np.moveaxis(self._g[p][rows], 0, 2)
+                pairs = self._operator, mine, self._g, columns + q.start, weights
                 if self._task.sigma:
-                    potentials: Array = plan.apply().view(dtype)
-                    add_potentials(
-                        self._g, first[batch], second[batch], weights[batch], potentials, self._f
-                    )
+                    my_f.fill(0)
+                    add_potentials(*pairs, my_f, self._f)
+                    self._f[p][rows] += np.moveaxis(my_f[..., : len(rows)], 2, 0)
                 else:
-                    energies = plan.cross_energies()[: batch.stop - batch.start]
-                    self._energy -= self._channel.weight * float(weights[batch] @ energies)
+                    self._energy -= self._channel.weight * pair_energies(*pairs)
 
     def collect(self) -> tuple[float, Array | None]:
         energy, self._energy = self._energy, 0.0
@@ -173,7 +183,7 @@ class _ChannelLoop:
         size = self._kernel.size
         sigma = np.zeros((size, size))
         for rows in blocks(len(self._f), size):  # W^T F2 - F1^T O: 4 M' N^3
-            f1, f2 = np.moveaxis(self._f[rows].reshape(size, size, 2), 2, 0).copy()
+            f1, f2 = np.moveaxis(self._f[rows], 2, 0).copy()
             sigma += self._w[rows].T @ f2 - f1.T @ self._o[rows]
         self._f.fill(0)
         sigma[np.ix_(self._order, self._order)] = sigma.copy()

@@ -1,34 +1,55 @@
-"""The elementwise passes of the cubic exchange, fused and compiled.
+"""The inner loops of the cubic exchange, compiled: one application of V for each pair (p, q).
 
-Rows of G hold (W_p, O_p) and rows of F hold (F1_p, F2_p), interleaved like complex numbers.
-A pair (p, q) and its mirror (q, p) then share one complex transform.
+Each lane is one point p, and `mine[x]` holds their (W_p, O_p). The points q come one by one, from
+`g[q, x]` = (W_q, O_q), with `core[column, lane]` = K_pq. A pair and its mirror (q, p) are the real
+and the imaginary part of z = W_p * O_q + i O_p * W_q.
 """
 
-from numba import njit
-
 from brpa_mpi.arrays import Array
+from brpa_mpi.lanes.compiler import cached, inner
+from brpa_mpi.lanes.operators import Operator, apply, cross_energy
+from brpa_mpi.lanes.vectors import load, load_row, store, totals, zero
 
 
-@njit(cache=True, fastmath=True)
-def fill_products(g: Array, first: Array, second: Array, out: Array) -> None:
-    """out = W_p * O_q + i O_p * W_q."""
-    for row in range(len(first)):
-        p, q, z = g[first[row]], g[second[row]], out[row]
-        for x in range(len(p) // 2):
-            z[2 * x] = p[2 * x] * q[2 * x + 1]
-            z[2 * x + 1] = p[2 * x + 1] * q[2 * x]
+@inner
+def _fill(v: Operator, mine: Array, g: Array, q: int) -> None:
+    for point, x in enumerate(v.sites):
+        if x < 0:
+            store(v.work, point, zero(mine), zero(mine))
+        else:
+            w, o = load(mine, x)
+            store(v.work, point, w * g[q, x, 1], o * g[q, x, 0])
 
 
-@njit(cache=True, fastmath=True)
+@cached
+def pair_energies(v: Operator, mine: Array, g: Array, points: Array, core: Array) -> float:
+    """sum_pq K_pq (W_p * O_q) V (O_p * W_q)."""
+    energy = 0.0
+    for column, q in enumerate(points):
+        _fill(v, mine, g, q)
+        energy += totals(cross_energy(v) * load_row(core, column), zero(core))[0]
+    return energy
+
+
+@cached
 def add_potentials(
-    g: Array, first: Array, second: Array, core: Array, potentials: Array, f: Array
+    v: Operator, mine: Array, g: Array, points: Array, core: Array, my_f: Array, f: Array
 ) -> None:
-    """F1_p += W_q * P and F2_q += O_p * P for P = K_pq V (W_p * O_q), and for the mirror."""
-    for row in range(len(first)):
-        p, q, z, k = g[first[row]], g[second[row]], potentials[row], core[row]
-        f_p, f_q = f[first[row]], f[second[row]]
-        for x in range(len(p)):
-            f_p[x] += k * z[x] * q[x]
-        for x in range(len(p) // 2):
-            f_q[2 * x] += k * z[2 * x + 1] * p[2 * x]
-            f_q[2 * x + 1] += k * z[2 * x] * p[2 * x + 1]
+    """F1_p += W_q * P and F2_q += O_p * P for P = K_pq V (W_p * O_q), and the same for the mirror.
+
+    `my_f` and `f` hold (F1, F2), laid out as `mine` and `g`.
+    """
+    for column, q in enumerate(points):
+        _fill(v, mine, g, q)
+        apply(v)
+        k = load_row(core, column)
+        for point, x in enumerate(v.sites):
+            if x >= 0:
+                straight, mirror = load(v.result, point)
+                straight, mirror = straight * k, mirror * k
+                f1, f2 = load(my_f, x)
+                store(my_f, x, f1 + straight * g[q, x, 0], f2 + mirror * g[q, x, 1])
+                w, o = load(mine, x)
+                to_f1, to_f2 = totals(mirror * w, straight * o)
+                f[q, x, 0] += to_f1
+                f[q, x, 1] += to_f2

@@ -1,13 +1,17 @@
-"""An interaction that depends only on the lattice vector between sites, applied by FFTW."""
+"""An interaction that depends only on the lattice vector between sites, applied by FFT."""
 
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.hamiltonian.kernels import Kernel, Plan
-from brpa_mpi.hamiltonian.layout import Layout, transform_cost
+from brpa_mpi.hamiltonian.layout import Layout, radices, transform_cost
+
+if TYPE_CHECKING:
+    from brpa_mpi.lanes.operators import Operator
 
 
 class FftKernel(Kernel):
@@ -23,7 +27,7 @@ class FftKernel(Kernel):
         super().__init__(matrix)
         cells, basis, self.shape = layout.cells, layout.basis, layout.shape
         self.sublattices = int(basis.max()) + 1
-        self.places, self._fastest = layout.places, layout.factorised()
+        self.places, self._factorised = layout.places, layout.factorised()
         self.table = np.zeros((self.sublattices, self.sublattices, *self.shape))
 
         def entries(rows: slice) -> tuple[Array, ...]:
@@ -45,51 +49,49 @@ class FftKernel(Kernel):
 
     @property
     def cost(self) -> float:
-        length = math.prod(self.shape)
-        padding = self.sublattices * length / self.size
-        transform = 7.5 * math.log2(length + 1) * transform_cost(self._fastest.shape)
-        scattered = self._fastest.places.max() >= self.size
-        mixing = 10 if self.sublattices == 1 else 35 * self.sublattices
-        return float(padding * (transform + mixing) + 120 * scattered)
+        padding = self.sublattices * math.prod(self.shape) / self.size
+        mixing = 5 if self.sublattices == 1 else 3 + 4 * self.sublattices
+        nanoseconds = padding * (2 * sum(map(transform_cost, self.shape)) + mixing)
+        return 2.8 * nanoseconds  # for 16 vectors, at 45 Gflop/s
 
     @functools.cached_property
-    def spectrum(self) -> Array:
-        """V[sublattice, sublattice, k], over the length, which FFTW does not divide by."""
-        axes = range(2, self.table.ndim)
-        return np.fft.fftn(self.table, axes=axes, norm="forward").reshape(*self.table.shape[:2], -1)
-
-    @functools.cached_property
-    def reordered(self) -> tuple[Array, Kernel]:
-        layout, order = self._fastest, np.argsort(self._fastest.places)
-        if layout.shape == self.shape and np.array_equal(order, np.arange(self.size)):
-            return order, self
-        layout = Layout(layout.cells[order], layout.basis[order], layout.shape)
-        return order, FftKernel(self.matrix[np.ix_(order, order)], layout)
+    def order(self) -> Array:
+        return np.argsort(self._factorised.places)
 
     def within(self, error: float) -> Kernel:
         return self if self.defect <= max(error, 1e-12) else Kernel(self.matrix)
 
-    def plan(self, rows: int, dtype: type = np.float64, threads: int = 1) -> Plan:
-        return _FftPlan(self, rows, dtype, threads)
+    def plan(self, rows: int, threads: int = 1) -> Plan:
+        return _FftwPlan(self, rows, threads)
+
+    def operator(self, dtype: type) -> "Operator":
+        from brpa_mpi.lanes.convolution import convolution
+
+        steps = np.indices(self.shape).reshape(len(self.shape), -1).T
+        lattice = Layout(steps, np.zeros(len(steps), int), self.shape).factorised()
+        table = self.table.reshape(*self.table.shape[:2], -1)[:, :, np.argsort(lattice.places)]
+        spectrum = _spectrum(table.reshape(*table.shape[:2], *lattice.shape))
+        places = self._factorised.places[self.order]
+        return convolution(spectrum, list(map(radices, lattice.shape)), places, dtype)
 
 
-class _FftPlan(Plan):
-    def __init__(self, kernel: FftKernel, rows: int, dtype: type, threads: int) -> None:
+def _spectrum(table: Array) -> Array:
+    """V[sublattice, sublattice, *k], over the length, which no transform divides by."""
+    return np.fft.fftn(table, axes=range(2, table.ndim), norm="forward")
+
+
+class _FftwPlan(Plan):
+    def __init__(self, kernel: FftKernel, rows: int, threads: int) -> None:
         import pyfftw
 
-        from brpa_mpi.hamiltonian.fft_loops import parseval
-
-        self._kernel, self._dtype, self._parseval_sum = kernel, dtype, parseval
-        complex_type = np.result_type(dtype, 1j)
+        self._kernel = kernel
         shape = (rows, kernel.sublattices, *kernel.shape)
-        padded, waves, result = (pyfftw.empty_aligned(shape, complex_type) for _ in range(3))
-        mixed = waves if kernel.sublattices == 1 else pyfftw.empty_aligned(shape, complex_type)
-        # A measured plan differs from run to run, which single precision would show.
-        effort = "FFTW_ESTIMATE" if dtype is np.float32 else "FFTW_MEASURE"
+        padded, waves, result = (pyfftw.empty_aligned(shape, complex) for _ in range(3))
+        mixed = waves if kernel.sublattices == 1 else pyfftw.empty_aligned(shape, complex)
         # Threads pay only where a batch outgrows the cache of one core.
         options = {"axes": range(2, len(shape)), "threads": threads if padded.size > 1e5 else 1}
-        self._forward = pyfftw.FFTW(padded, waves, flags=[effort], **options)
-        flags = [effort, "FFTW_DESTROY_INPUT"]
+        self._forward = pyfftw.FFTW(padded, waves, **options)
+        flags = ["FFTW_MEASURE", "FFTW_DESTROY_INPUT"]
         self._backward = pyfftw.FFTW(
             mixed, result, direction="FFTW_BACKWARD", flags=flags, **options
         )
@@ -97,43 +99,19 @@ class _FftPlan(Plan):
         self._padded, self._result = padded.reshape(rows, -1), result.reshape(rows, -1)
         self._waves, self._mixed = (x.reshape(rows, kernel.sublattices, -1) for x in (waves, mixed))
         self._in_order = np.array_equal(kernel.places, np.arange(kernel.size))
-        self.source = (
-            self._padded if self._in_order else np.zeros((rows, kernel.size), complex_type)
-        )
-        self._spectrum = kernel.spectrum.astype(complex_type)
+        self.source = self._padded if self._in_order else np.zeros((rows, kernel.size), complex)
+        self._spectrum = _spectrum(kernel.table).reshape(*kernel.table.shape[:2], -1)
         self._real_spectrum = self._spectrum[0, 0].real.repeat(2)
-        # For Parseval's sum: the last axis runs over half, and the others over all.
-        *outer, length = kernel.shape
-        lines = np.arange(math.prod(outer)).reshape(1, *outer)
-        self._opposite = np.roll(np.flip(lines), 1, axis=tuple(range(lines.ndim))).ravel()
-        half = self._spectrum[0, 0].real.reshape(-1, length)[:, : length // 2 + 1]
-        own_partner = 2 * np.arange(half.shape[1]) % length == 0
-        self._half_spectrum = np.where(own_partner, half / 2, half).repeat(2, axis=1)
-        self._lines, self._energies = (
-            waves.view(dtype).reshape(rows, -1, 2 * length),
-            np.zeros(rows),
-        )
 
-    def _transform(self) -> None:
+    def apply(self) -> Array:
         if not self._in_order:
             self._padded[:, self._kernel.places] = self.source
         self._forward.execute()
-
-    def apply(self) -> Array:
-        self._transform()
         if self._kernel.sublattices == 1:
-            self._waves.view(self._dtype)[:] *= self._real_spectrum
+            self._waves.view(float)[:] *= self._real_spectrum
         else:
             np.multiply(self._spectrum[:, 0], self._waves[:, :1], out=self._mixed)
             for other in range(1, self._kernel.sublattices):
                 self._mixed += self._spectrum[:, other] * self._waves[:, other, None]
         self._backward.execute()
         return self._result if self._in_order else self._result.take(self._kernel.places, axis=1)
-
-    def cross_energies(self) -> Array:
-        """Im(z^T V z) / 2, by Parseval's theorem without the inverse transform."""
-        if self._kernel.sublattices > 1:
-            return super().cross_energies()
-        self._transform()
-        self._parseval_sum(self._lines, self._opposite, self._half_spectrum, self._energies)
-        return self._energies

@@ -2,11 +2,14 @@
 
 import functools
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from brpa_mpi.arrays import Array
+
+if TYPE_CHECKING:
+    from brpa_mpi.lanes.operators import Operator
 
 
 class Plan(ABC):
@@ -18,19 +21,15 @@ class Plan(ABC):
     def apply(self) -> Array:
         """V applied to each row of `source`. The next call may reuse the result's memory."""
 
-    def cross_energies(self) -> Array:
-        """Re(z) V Im(z) for each row z of `source`."""
-        return np.einsum("rx,rx->r", self.source.real, self.apply().imag)
-
 
 class _MatrixPlan(Plan):
     def __init__(self, matrix: Any, rows: int) -> None:
         self._matrix = matrix
-        self.source = np.zeros((rows, matrix.shape[0]), np.result_type(matrix.dtype, 1j))
+        self.source = np.zeros((rows, matrix.shape[0]), complex)
 
     def apply(self) -> Array:
-        columns = np.ascontiguousarray(self.source.T).view(self._matrix.dtype)
-        return np.ascontiguousarray((self._matrix @ columns).view(self.source.dtype).T)
+        columns = np.ascontiguousarray(self.source.T).view(float)
+        return np.ascontiguousarray((self._matrix @ columns).view(complex).T)
 
 
 class Kernel:
@@ -44,8 +43,8 @@ class Kernel:
 
     @property
     def cost(self) -> float:
-        """The time to apply V to one vector, per site, in DGEMM flops."""
-        return 2.0 * self.size
+        """The time of `operator` for one vector, per site, in DGEMM flops."""
+        return 2.4 * self.size
 
     @functools.cached_property
     def is_repulsive(self) -> bool:
@@ -76,17 +75,24 @@ class Kernel:
         projected = self.matrix - means - means[:, None] + means.mean()
         return float(np.abs(np.linalg.eigvalsh(projected)).max())
 
-    @property
-    def reordered(self) -> tuple[Array, "Kernel"]:
-        """The order of the sites in which plans run fastest, and V in that order."""
-        return np.arange(self.size), self
+    @functools.cached_property
+    def order(self) -> Array:
+        """The order in which `operator` numbers the sites."""
+        return np.arange(self.size)
 
     def within(self, error: float) -> "Kernel":
-        """The fastest kernel whose plans match V to a relative `error`."""
+        """The fastest kernel whose plans and operators match V to a relative `error`."""
         return self
 
-    def plan(self, rows: int, dtype: type = np.float64, threads: int = 1) -> Plan:
-        return _MatrixPlan(self.matrix.astype(dtype, copy=False), rows)
+    def plan(self, rows: int, threads: int = 1) -> Plan:
+        """V for the paper's algorithms, which call it from NumPy."""
+        return _MatrixPlan(self.matrix, rows)
+
+    def operator(self, dtype: type) -> "Operator":
+        """V for the compiled loops of the cubic exchange."""
+        from brpa_mpi.lanes.operators import dense
+
+        return dense(self.matrix, dtype)
 
 
 class DiagonalKernel(Kernel):
@@ -125,9 +131,14 @@ class SparseKernel(Kernel):
 
     @property
     def cost(self) -> float:
-        return 30.0 + 25.0 * self._entries_per_site
+        return 15.0 + 7.0 * self._entries_per_site
 
-    def plan(self, rows: int, dtype: type = np.float64, threads: int = 1) -> Plan:
+    def plan(self, rows: int, threads: int = 1) -> Plan:
         from scipy.sparse import csr_array
 
-        return _MatrixPlan(csr_array(self.matrix, dtype=dtype), rows)
+        return _MatrixPlan(csr_array(self.matrix), rows)
+
+    def operator(self, dtype: type) -> "Operator":
+        from brpa_mpi.lanes.operators import sparse
+
+        return sparse(self.matrix, dtype)

@@ -1,5 +1,6 @@
 """Where sites lie on a lattice, and the shape of transform that serves them best."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -7,44 +8,51 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 
-_PRIME_PENALTIES = {2: 1.0, 3: 1.1, 5: 1.1, 7: 1.1, 11: 1.4, 13: 1.4}
-_ONE_PASS = {*range(2, 17), 20, 25}  # lengths for which FFTW has straight-line code
-
-
-def transform_cost(shape: tuple[int, ...]) -> float:
-    """The time of a transform, per element and relative to a power of two."""
-    costs = []
-    for length in shape:
-        cost, rest = 1.0 if length % 8 == 0 else 1.5, length
-        for prime, penalty in _PRIME_PENALTIES.items():
-            while rest % prime == 0:
-                rest, cost = rest // prime, cost * penalty
-        costs.append(cost if rest == 1 else 4 * cost)
-    return sum(costs) / len(costs)
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23)  # for larger ones, a longer transform is cheaper
+_LARGEST_COMPOSITE = 16  # whose butterfly stays in the registers
+# The time for a point, in nanoseconds on the machine of docs/performance.md: of the twiddle
+# factors of a pass, and of what the cubic exchange does besides the passes.
+_TWIDDLES, _OVERHEAD = 1.3, 4.0
 
 
 def coprime_factors(length: int) -> tuple[int, ...]:
-    """A cycle of this length as a product of short ones (Good and Thomas), where that is faster."""
-    powers = sorted((math.gcd(length, prime**30) for prime in _PRIME_PENALTIES), reverse=True)
-    if length % 8 == 0 or math.prod(powers) != length or not set(powers) <= _ONE_PASS | {1}:
-        return (length,)
-    factors = [1]
-    for power in powers:
-        if factors[0] * power in _ONE_PASS | {1}:
-            factors[0] *= power
-        else:
-            factors.append(power)
-        factors.sort()
+    """A cycle as a product of shorter ones (Good and Thomas), which saves twiddle factors.
+
+    `length` must have a finite `transform_cost`.
+    """
+    powers = [math.gcd(length, prime**30) for prime in _PRIMES]
+    factors = sorted(x for x in powers if x > 1) or [1]
+    while len(factors) > 1 and factors[0] * factors[1] <= _LARGEST_COMPOSITE:
+        factors = sorted([factors[0] * factors[1], *factors[2:]])
     return tuple(factors)
+
+
+def radices(factor: int) -> tuple[int, ...]:
+    """The fewest passes that transform one of the `coprime_factors`."""
+    prime = next((x for x in _PRIMES if factor % x == 0), factor)
+    if factor <= max(_LARGEST_COMPOSITE, prime):
+        return (factor,)
+    exponent = round(math.log(factor, prime))
+    passes = math.ceil(exponent / {2: 4, 3: 2}.get(prime, 1))
+    return tuple(prime ** ((exponent + step) // passes) for step in range(passes))
+
+
+@functools.cache
+def transform_cost(length: int) -> float:
+    """The time of a transform, in nanoseconds for one point of all lanes."""
+    if pow(math.prod(_PRIMES), 30, length):  # it has a larger prime factor
+        return math.inf
+    cost = 0.0
+    for passes in map(radices, coprime_factors(length)):
+        cost += _TWIDDLES * (len(passes) - 1)
+        cost += sum(max(1.8 + 0.17 * x, (0.65 * x - 1.3) * (x in _PRIMES)) for x in passes if x > 1)
+    return cost
 
 
 def transform_length(extent: int, periodic: bool) -> int:
     """The cheapest cyclic length: the period itself, or a smooth one that embeds the axis."""
-    if extent == 1:
-        return 1
-    shapes = [(length,) for length in range(2 * extent - 1, 3 * extent + 8)]
-    candidates = [*shapes, *([coprime_factors(extent)] if periodic else [])]
-    return math.prod(min(candidates, key=lambda x: math.prod(x) * (transform_cost(x) + 0.5)))
+    lengths = [extent] * periodic + [*range(2 * extent - 1, 3 * extent + 8)]
+    return min(lengths, key=lambda length: length * (transform_cost(length) + _OVERHEAD))
 
 
 @dataclass(frozen=True)
@@ -75,11 +83,11 @@ class Layout:
         )
 
     def factorised(self) -> "Layout":
-        """The same cyclic group, with each axis that has no padding split into coprime ones."""
+        """The same cyclic group, with each axis split into coprime ones."""
         axes = [
             (cells % factor, factor)
             for cells, length in zip(self.cells.T, self.shape, strict=True)
-            for factor in (coprime_factors(length) if 2 * cells.max() >= length else (length,))
+            for factor in coprime_factors(length)
         ]
         columns, shape = zip(*axes, strict=True)
         return Layout(np.column_stack(columns), self.basis, shape)

@@ -5,11 +5,12 @@ import pytest
 
 from brpa_mpi import FactorisedHamiltonian, GridHamiltonian, InputError, solve
 from brpa_mpi.hamiltonian.factorised import decompose
-from brpa_mpi.hamiltonian.layout import coprime_factors
+from brpa_mpi.hamiltonian.layout import coprime_factors, radices, transform_length
 from brpa_mpi.io.xyz import read_xyz
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ppp, ring
 from tests import systems
 from tests.launch import JOBS
+from tests.operators import check_operator
 
 EYE = np.eye(2)
 
@@ -68,30 +69,26 @@ def rotated_lattice():
         ("sparse", lambda: hubbard(lattice("square", 6), 4, v=1)),
     ],
 )
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 1e-4)])
-def test_structure_is_found_and_applies_v(kind, build, dtype, error):
+def test_structure_is_found_and_applies_v(kind, build):
     kernel = build().kernel
     assert kernel.name == kind
-    order, ordered = kernel.reordered
-    assert np.array_equal(ordered.matrix, kernel.matrix[order][:, order])
-    check_plan(kernel, dtype, error)
-    check_plan(ordered, dtype, error)
-
-
-def test_a_cycle_splits_into_coprime_ones():
-    assert hydrogen(ring(210)).kernel.reordered[1].shape == (14, 15)
-    for length in range(1, 2000):
-        assert math.lcm(*coprime_factors(length)) == math.prod(coprime_factors(length)) == length
-
-
-def check_plan(kernel, dtype, error):
-    plan, size = kernel.plan(3, dtype), kernel.size
+    check_operator(kernel, np.float64, 1e-8)
+    check_operator(kernel, np.float32, 1e-4)
+    plan = kernel.plan(3)
     for seed in range(2):  # a plan must survive its own use
-        real, imaginary = np.random.default_rng(seed).normal(size=(2, 3, size))
-        plan.source[:, :size] = real + 1j * imaginary
-        expected = (real + 1j * imaginary) @ kernel.matrix
-        assert plan.apply()[:, :size] == pytest.approx(expected, abs=error)
-        assert plan.cross_energies() == pytest.approx((real * expected.imag).sum(axis=1), abs=error)
+        rows = np.random.default_rng(seed).normal(size=(3, kernel.size, 2)) @ [1, 1j]
+        plan.source[:, : kernel.size] = rows
+        assert plan.apply()[:, : kernel.size] == pytest.approx(rows @ kernel.matrix, abs=1e-8)
+
+
+def test_every_axis_gets_a_transform_in_short_passes():
+    for extent in range(1, 600):
+        for periodic in (True, False):
+            length = transform_length(extent, periodic)
+            assert length >= 2 * extent - 1 or (periodic and length == extent)
+            factors = coprime_factors(length)
+            assert math.lcm(*factors) == math.prod(factors) == length
+            assert all(math.prod(radices(x)) == x and max(radices(x)) <= 23 for x in factors)
 
 
 def test_a_rounded_ring_uses_the_fft_only_where_tol_allows():

@@ -71,6 +71,7 @@ def test_a_run_that_ran_out_of_cycles_goes_on(folder):
     ],
 )
 def test_a_loop_resumes_midway_on_other_ranks(method, algorithm, folder, team, monkeypatch):
+    monkeypatch.setattr("brpa_mpi.correlation.cubic.TILE_ROWS", 2)
     problem = Problem(Setup(MODEL, Options(method=method, algorithm=algorithm)))
     expected = calculate(problem, Runtime(team))
 
@@ -181,7 +182,7 @@ def test_a_full_disk_leaves_the_last_good_file(folder, monkeypatch):
 
 
 def test_format_version_1_opens_whole():
-    """These two files stand for what users have stored. Never write them again."""
+    """The format_1 files stand for what users have stored. Never write them again."""
     record = read_record(DATA / "format_1_result.h5")
     result = record.result
     assert (result.method, result.algorithm, result.nelec) == ("brpa", "quintic", (3, 2))
@@ -205,3 +206,12 @@ def test_format_version_1_still_belongs_to_its_job(name, brpa, team):
     brpa("run", DATA / "format_1.xyz", "--model hydrogen --charge 1 --verify -o old.h5")
     assert load("old.h5").e_tot == pytest.approx(-2.904856411, abs=5e-7)
     assert name == "result" or load("old.h5").cycles_resumed == 2
+
+
+def test_a_stored_loop_keeps_the_items_that_it_began_with(brpa, team):
+    team.on_root(lambda: shutil.copy(DATA / "format_1_cubic_loop.h5", "old.h5"))
+    job = "run", DATA / "format_1.xyz", "--model hydrogen --charge 1 --method rpa+sosex"
+    log = brpa(*job, "--algorithm cubic -o old.h5").out
+    assert "resuming after 1 of 3" in log or not team.is_root
+    brpa(*job, "--algorithm quintic --tol 1e-9 -o new.h5")
+    assert load("old.h5").e_tot == pytest.approx(load("new.h5").e_tot, abs=5e-7)

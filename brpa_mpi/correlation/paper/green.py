@@ -64,7 +64,7 @@ class FastV:
 
     def __init__(self, kernel: Kernel, threads: int) -> None:
         self.kernel = kernel
-        self._plan = kernel.within(0.0).plan(max(8, 8192 // kernel.size), np.float64, threads)
+        self._plan = kernel.within(0.0).plan(max(8, 8192 // kernel.size), threads)
 
     def __call__(self, array: Array, axis: int = -1) -> Array:
         moved = np.moveaxis(array, axis, -1)

@@ -1,0 +1,109 @@
+"""The forms of V that compiled loops can apply.
+
+Each has an array `work`, for the caller to fill, and `sites`: the site at each of its points, or
+-1 where the caller must put zeros.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.lanes import convolution
+from brpa_mpi.lanes.compiler import OPTIONS
+from brpa_mpi.lanes.convolution import Convolution
+from brpa_mpi.lanes.vectors import load, store, zero, zero_lanes
+
+
+class Dense(NamedTuple):
+    work: Array
+    sites: Array
+    result: Array
+    matrix: Array  # [x // 4, y, x % 4]
+
+
+class Sparse(NamedTuple):
+    work: Array
+    sites: Array
+    result: Array
+    starts: Array  # compressed sparse rows
+    columns: Array
+    values: Array
+
+
+Operator = Convolution | Dense | Sparse
+
+
+def dense(matrix: Array, dtype: type) -> Dense:
+    size = len(matrix)
+    padded = np.pad(matrix, ((0, -size % 4), (0, 0)))
+    packed: Array = np.array(padded.reshape(-1, 4, size).mT, dtype, order="C")
+    return Dense(zero_lanes(size, dtype), np.arange(size), zero_lanes(len(padded), dtype), packed)
+
+
+def sparse(matrix: Array, dtype: type) -> Sparse:
+    size, (rows, columns) = len(matrix), np.nonzero(matrix)
+    return Sparse(
+        zero_lanes(size, dtype),
+        np.arange(size),
+        zero_lanes(size, dtype),
+        np.searchsorted(rows, range(size + 1)),
+        columns.copy(),
+        matrix[rows, columns].astype(dtype),
+    )
+
+
+def apply(v: Operator) -> None:
+    """Put V applied to `v.work` in `v.result`, which may be the same memory."""
+    raise TypeError("only compiled code can apply an operator")
+
+
+def cross_energy(v: Operator) -> Any:
+    """Re(z) V Im(z) for each lane z of `v.work`, which is lost."""
+    raise TypeError("only compiled code can apply an operator")
+
+
+def _apply_dense(v: Dense) -> None:
+    """Four sites at a time fill the pipeline. BLAS is slower with so few columns."""
+    for block in range(len(v.matrix)):
+        x0 = y0 = x1 = y1 = x2 = y2 = x3 = y3 = zero(v.work)
+        for site in range(len(v.work)):
+            x, y = load(v.work, site)
+            x0, y0 = x0 + x * v.matrix[block, site, 0], y0 + y * v.matrix[block, site, 0]
+            x1, y1 = x1 + x * v.matrix[block, site, 1], y1 + y * v.matrix[block, site, 1]
+            x2, y2 = x2 + x * v.matrix[block, site, 2], y2 + y * v.matrix[block, site, 2]
+            x3, y3 = x3 + x * v.matrix[block, site, 3], y3 + y * v.matrix[block, site, 3]
+        store(v.result, 4 * block, x0, y0)
+        store(v.result, 4 * block + 1, x1, y1)
+        store(v.result, 4 * block + 2, x2, y2)
+        store(v.result, 4 * block + 3, x3, y3)
+
+
+def _apply_sparse(v: Sparse) -> None:
+    for site in range(len(v.work)):
+        real = imag = zero(v.work)
+        for entry in range(v.starts[site], v.starts[site + 1]):
+            x, y = load(v.work, v.columns[entry])
+            real, imag = real + x * v.values[entry], imag + y * v.values[entry]
+        store(v.result, site, real, imag)
+
+
+def _energy_by_applying(v: Dense | Sparse) -> Any:
+    apply(v)
+    total = zero(v.work)
+    for site in range(len(v.work)):
+        total = total + load(v.work, site)[0] * load(v.result, site)[1]
+    return total
+
+
+@overload(apply, jit_options=OPTIONS, strict=False)
+def _choose_apply(v: Any) -> Callable[..., None]:
+    choices: dict[type, Callable[..., None]] = {Dense: _apply_dense, Sparse: _apply_sparse}
+    return choices.get(v.instance_class, convolution.apply)
+
+
+@overload(cross_energy, jit_options=OPTIONS, strict=False)
+def _choose_cross_energy(v: Any) -> Callable[..., Any]:
+    return convolution.cross_energy if v.instance_class is Convolution else _energy_by_applying
