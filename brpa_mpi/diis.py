@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, blocks
+
+_CACHED_ELEMENTS = 20_000  # of each array, so that one pass over memory serves all operations
 
 
 class Diis:
@@ -24,36 +26,39 @@ class Diis:
     ) -> None:
         self._depth, self._mixing, self._reduce, self._dtype = depth, mixing, reduce, dtype
         self._count = 0
-        self._last: tuple[Array, Array] | None = None  # f, and the move that followed it
+        self._last: Array | None = None  # f
         self._overlaps = np.zeros((depth, depth))
 
     def move(self, update: Array) -> Array:
-        """What to add to x, given f(x). The caller must add it before the next call."""
-        f: Array = update.astype(self._dtype, copy=False)
-        move = self._mixing * f
+        """What to add to x, given f(x). The caller must add it before the next call reuses it."""
+        f: Array = update.astype(self._dtype, copy=False).reshape(-1, update.shape[-1])
+        parts = blocks(len(f), max(1, _CACHED_ELEMENTS // f.shape[1]))
+        weights: Array = np.zeros(0)
         if self._last is None:
             self._changes: Array = np.empty((self._depth, *f.shape), self._dtype)
-            self._steps = np.empty_like(self._changes)
+            self._steps, self._move = np.empty_like(self._changes), np.empty_like(f)
         else:
-            weights = self._weights(f, *self._last)
-            for weight, step in zip(weights, self._steps, strict=False):
+            weights = self._weights(f, self._last, parts)
+        for part in parts:
+            move = np.multiply(f[part], self._mixing, out=self._move[part])
+            for weight, step in zip(weights, self._steps[:, part], strict=False):
                 move -= weight * step
-        self._last = f, move
-        return move
+        self._last = f
+        return self._move.reshape(update.shape)
 
-    def _weights(self, f: Array, last_f: Array, last_move: Array) -> Array:
+    def _weights(self, f: Array, last_f: Array, parts: list[slice]) -> Array:
         """Record the newest difference, and minimise |f - weights . changes|."""
         slot = self._count % self._depth
         self._count += 1
         used = min(self._count, self._depth)
-        change = np.subtract(f, last_f, out=self._changes[slot])
-        np.multiply(change, self._mixing, out=self._steps[slot])
-        self._steps[slot] += last_move
-        changes = self._changes[:used]
         # Row by row, then in float64: the weights must not depend on how ranks split the rows.
-        axes = tuple(range(1, f.ndim))
-        dots = [np.vecdot(changes, other).sum(axis=axes, dtype=float) for other in (change, f)]
-        overlaps, target = self._reduce(np.array(dots))
+        dots = np.empty((2, used, len(f)))
+        for part in parts:
+            change = np.subtract(f[part], last_f[part], out=self._changes[slot, part])
+            step = np.multiply(change, self._mixing, out=self._steps[slot, part])
+            step += self._move[part]
+            dots[:, :, part] = [np.vecdot(self._changes[:used, part], x) for x in (change, f[part])]
+        overlaps, target = self._reduce(dots.sum(axis=2))
         self._overlaps[slot, :used] = self._overlaps[:used, slot] = overlaps
         norms = np.sqrt(self._overlaps.diagonal()[:used]) + 1e-150
         cosines = self._overlaps[:used, :used] / np.outer(norms, norms)

@@ -215,13 +215,14 @@ class Team:
         self._meet_on_node()
         return array
 
-    def replace(self, array: Array, part: Any, values: Array) -> None:
-        """Refill an array from `shared_zeros`, where the ranks' parts cover all of it."""
+    @contextmanager
+    def refilling(self, array: Array) -> Iterator[None]:
+        """Within this, ranks overwrite disjoint parts that cover an array from `shared_zeros`."""
         if self.size > 1 and self._is_shared(array) and self.node_size == self.size:
             self._meet_on_node()
         elif self.size > 1:
             self.clear(array)
-        array[part] = values
+        yield
         self.assemble(array)
 
     def release_unused(self) -> None:

@@ -1,7 +1,8 @@
-"""Errors in units of tol, over random systems: accuracy.py [--small N] [--large N] [--seed S]
+"""Errors in units of tol, over random systems: accuracy.py [--small N] [--large N] [--molecules N]
 
 Small systems have non-HF orbitals and are held against brute force. Large ones take the shortcuts
-that start at 100 sites, and are held against the quintic algorithm at a far tighter tol.
+that start at 100 sites, and are held against the quintic algorithm at a far tighter tol. So are
+distorted molecules, on Hartree-Fock or Kohn-Sham orbitals.
 """
 
 import argparse
@@ -68,14 +69,47 @@ def large_case(rng: np.random.Generator):
         yield f"{algorithm}, large", lambda a=algorithm: error(a)
 
 
+MOLECULES = (  # ångström, and 2 S
+    ("O 0 0 0; H 0 0.76 0.59; H 0 -0.76 0.59", 0),
+    ("N 0 0 0; N 0 0 1.1", 0),
+    ("O 0 0 0; O 0 0 1.21", 2),
+    ("Li 0 0 0; F 0 0 1.56", 0),
+    ("Na 0 0 0; Na 0 0 3.1", 0),
+    ("C 0 0 0; O 0 0 1.2; H 0 0.94 -0.58; H 0 -0.94 -0.58", 0),
+    ("S 0 0 0; H 0 0 1.34", 1),
+)
+
+
+def molecular_case(rng: np.random.Generator):
+    from pyscf import gto
+
+    from brpa_mpi.pyscf import SOSEX
+
+    atoms, spin = MOLECULES[rng.integers(len(MOLECULES))]
+    mol = gto.M(atom=atoms, basis="def2-tzvp", spin=spin, verbose=0)
+    positions = mol.atom_coords() * rng.uniform(0.95, 1.5) + 0.1 * rng.normal(size=(mol.natm, 3))
+    mol.set_geom_(positions, unit="bohr")
+    mf = (mol.KS(xc="lda") if rng.random() < 0.5 else mol.HF()).density_fit().newton().run()
+    tol = 10 ** rng.uniform(-7.5, -4)
+
+    def error() -> float:
+        exact = SOSEX(mf).run(tol=1e-9, verify=True).e_corr
+        return abs(SOSEX(mf).run(tol=tol).e_corr - exact) / (tol * mol.nelectron)
+
+    if mf.converged:
+        yield "quintic, molecules", error
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", type=int, default=300)
     parser.add_argument("--large", type=int, default=30)
+    parser.add_argument("--molecules", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     errors, refusals = defaultdict(list), defaultdict(list)
-    for make, count in ((small_case, arguments.small), (large_case, arguments.large)):
+    counts = arguments.small, arguments.large, arguments.molecules
+    for make, count in zip((small_case, large_case, molecular_case), counts, strict=True):
         for index in range(arguments.seed, arguments.seed + count):
             for name, error in make(np.random.default_rng(index)):
                 try:

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf
+from scipy.linalg.lapack import dgetrf, dpotrf
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.correlation.coupling import Coupling
 from brpa_mpi.correlation.pairs import Pairs
 from brpa_mpi.hamiltonian.kernels import Kernel
@@ -26,28 +26,46 @@ class Frequencies:
         """f[e, ...] = 2 w / (w^2 + W_e^2), for which -P0(i W_e) = sum f B^T B."""
         return 2 * w / np.add.outer(self.points**2, w**2)
 
-    def rpa_energy(self, team: Team, coupled: Callable[[int], Array]) -> float:
-        """sum_e weight_e [ln det(1 + A_e) - tr A_e], where A_e = coupled(e) = -P0 V. Collective."""
-        energy = 0.0
-        for e in team.mine(range(len(self.points))):
-            matrix = coupled(e)
-            trace = matrix.trace()
-            matrix[np.diag_indices(len(matrix))] += 1
-            pivots = dgetrf(matrix.T, overwrite_a=True)[0].diagonal()  # 2/3 N^3
-            energy += self.weights[e] * (np.log(np.abs(pivots)).sum() - trace)
+    def rpa_energy(
+        self, team: Team, coupled: Callable[[list[int]], Array], kernel: Kernel
+    ) -> float:
+        """sum_e weight_e [ln det(1 + A_e) - tr A_e], for A_e = -P0 V. Collective.
+
+        `coupled` makes the A_e for a few e at a time.
+        """
+        energy, mine = 0.0, list(team.mine(range(len(self.points))))
+        for part in blocks(len(mine), 4):
+            for weight, matrix in zip(self.weights[mine[part]], coupled(mine[part]), strict=True):
+                trace = matrix.trace()
+                matrix[np.diag_indices(len(matrix))] += 1
+                energy += weight * (_log_determinant(matrix, kernel.is_identity) - trace)
         return team.total(energy)
 
-    def node_energy(self, team: Team, nodes: Interpolation, coupled: Array) -> float:
+    def node_energy(
+        self, team: Team, nodes: Interpolation, coupled: Array, kernel: Kernel
+    ) -> float:
         """`rpa_energy` with -P0 V interpolated from coupled[m] = Q_m V."""
         response = self.response(nodes.nodes)
-        return self.rpa_energy(team, lambda e: np.tensordot(response[e], coupled, axes=1))
+        return self.rpa_energy(team, lambda e: np.tensordot(response[e], coupled, axes=1), kernel)
+
+
+def _log_determinant(matrix: Array, symmetric: bool) -> float:
+    """Of a matrix with positive eigenvalues, which is lost."""
+    if symmetric:
+        factor, failed = dpotrf(matrix.T, lower=True, clean=False)  # N^3 / 3
+        if not failed:
+            return 2 * float(np.log(factor.diagonal()).sum())
+    pivots = dgetrf(matrix.T, overwrite_a=True)[0].diagonal()  # 2/3 N^3
+    return float(np.log(np.abs(pivots)).sum())
 
 
 def acfd_energy(pairs: Pairs, kernel: Kernel, coupling: Coupling, error: float) -> float:
     """The direct RPA energy to a relative `error`. It uses no amplitudes. Collective."""
     frequencies = Frequencies(coupling, error)
     polarisabilities, _ = pairs.sums(frequencies.response, error)
-    return frequencies.rpa_energy(pairs.runtime.team, lambda e: kernel.apply(polarisabilities[e]))
+    return frequencies.rpa_energy(
+        pairs.runtime.team, lambda e: np.array(kernel.apply_right(polarisabilities[e])), kernel
+    )
 
 
 def averaged_interaction(polarisability: Array, kernel: Kernel) -> tuple[Array, float]:

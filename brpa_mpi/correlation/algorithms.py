@@ -43,7 +43,8 @@ def verified_direct_energy(
     """The direct RPA energy by the frequency integral: cubic on a grid. Collective."""
     from brpa_mpi.correlation.acfd import acfd_energy
     from brpa_mpi.correlation.coupling import survey
-    from brpa_mpi.correlation.pairs import ExplicitPairs, LaplacePairs, Pairs
+    from brpa_mpi.correlation.explicit_pairs import ExplicitPairs
+    from brpa_mpi.correlation.pairs import LaplacePairs, Pairs
     from brpa_mpi.correlation.solver import relative_error
 
     if not channels:

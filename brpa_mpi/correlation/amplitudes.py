@@ -10,6 +10,9 @@ from brpa_mpi.correlation.acfd import Frequencies
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.quadrature.interpolation import Interpolation
 
+# A fit of L in w errs to both sides, so it moves an energy less than a bias of its size would.
+CANCELLATION = 3
+
 
 def sensitivity(screening_ratio: float) -> float:
     """The relative error of the exchange energy, over that of L - 1.
@@ -67,9 +70,14 @@ class Ring(Amplitudes):
         )
         return -(self.screening @ sources[:, :, None])[:, :, 0]
 
+    def change_rows(self, sites: slice) -> Array:
+        """(L - 1)[m, u, :]."""
+        identity = np.eye(sites.stop - sites.start, self.kernel.size, sites.start)
+        return self.screening[:, sites] - identity
+
     def potential_rows(self, sites: slice) -> Array:
         """Z = (L - 1) V."""
-        return self.kernel.apply_right(self.screening[:, sites]) - self.kernel.matrix[sites]
+        return self.kernel.apply_right(self.change_rows(sites))
 
 
 class Adiabatic(Amplitudes):

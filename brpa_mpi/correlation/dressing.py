@@ -9,16 +9,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.amplitudes import Ring, sensitivity
+from brpa_mpi.correlation.amplitudes import CANCELLATION, Ring, sensitivity
+from brpa_mpi.correlation.bands import bands, fit_band
 from brpa_mpi.correlation.interface import Channel
 from brpa_mpi.correlation.pairs import my_site_blocks
 from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.parallel import Team
 from brpa_mpi.quadrature.coarse_times import spectrum
 from brpa_mpi.runtime import Runtime
 
 # The terms come from a Gram matrix, which resolves only half the digits.
 _RESOLVED = 1e-7
-_SMALLEST = 100  # sites or auxiliary functions for which fewer terms pay
+_SMALLEST = 100  # sites for which fewer terms pay
 
 
 class Dressing:
@@ -39,7 +41,7 @@ class Dressing:
     ) -> None:
         self._nodes, size = ring.nodes, ring.kernel.size
         mixing, combination, self.weak = np.eye(len(ring.nodes)), np.eye(len(ring.nodes)), 0
-        error /= sensitivity(ring.screening_ratio)  # now the rms error of (L - 1) V, and of L V
+        error *= CANCELLATION / sensitivity(ring.screening_ratio)  # rms, of (L - 1) V and of L V
         if error > _RESOLVED and size >= _SMALLEST:
             mixing, combination, losses = _principal_terms(ring, channels, runtime)
             dropped = int(np.sum(losses <= error**2))
@@ -47,8 +49,8 @@ class Dressing:
             self.weak = int(np.sum(losses[dropped:] <= 0.3 * min(error, 1.0))) * lopsided
         terms = runtime.team.shared_zeros((2, len(combination), size, size), dtype)
         for rows in my_site_blocks(runtime, size):
-            change = ring.screening[:, rows] - np.eye(rows.stop - rows.start, size, rows.start)
-            terms[0, :, rows] = rounded(change := np.tensordot(combination, change, axes=1), dtype)
+            change = np.tensordot(combination, ring.change_rows(rows), axes=1)
+            terms[0, :, rows] = rounded(change, dtype)
             terms[1, :, rows] = rounded(ring.kernel.apply_right(change), dtype)
         self._terms, self._potential_terms = runtime.team.assemble(terms)
         self._mixing = mixing * (1 + (np.arange(len(combination)) < self.weak))
@@ -58,19 +60,40 @@ class Dressing:
     def __len__(self) -> int:
         return len(self._terms)
 
-    def dress(self, pairs: Array, w: Array, potentials: Array | None = None) -> Array:
-        """S[r] = pairs[r] L(w[r]), or S V given `potentials` = pairs V. 2 N^2 a row and term."""
-        terms = self._terms if potentials is None else self._potential_terms
-        dressed, product = (
-            (pairs if potentials is None else potentials).copy(),
-            np.empty_like(pairs),
-        )
-        functions = (self._mixing.T @ self._nodes.basis(w)).astype(pairs.dtype)
-        for values, term in zip(functions, terms, strict=True):
-            np.matmul(pairs, term, out=product)
-            product *= values[:, None]
-            dressed += product
-        return dressed
+    def dress(self, pairs: Array, w: Array, potentials: Array) -> Array:
+        """S[r] V = pairs[r] L(w[r]) V, given `potentials` = pairs V."""
+        functions = self._mixing.T @ self._nodes.basis(w)
+        return _dressed(potentials, pairs, functions, self._potential_terms)
+
+
+def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, team: Team) -> Array:
+    """S = B L(w) for all pairs at once, held once per node, with terms of its own for each band.
+
+    `error` is the relative one of the exchange energy. Collective.
+    """
+    size, nodes, w = ring.kernel.size, ring.nodes, w.ravel()
+    changes = team.shared_zeros(ring.screening.shape, pairs.dtype)
+    for rows in team.my_blocks(size, 32):
+        changes[:, rows] = rounded(ring.change_rows(rows), pairs.dtype.type)
+    team.assemble(changes)
+    dressed = team.shared_zeros(pairs.shape, pairs.dtype)
+    error *= CANCELLATION / sensitivity(ring.screening_ratio)
+    for band in team.mine(bands(w)):
+        fit = fit_band(nodes.basis(w[band]), min(error, 1e-3), nodes.probes)
+        terms = np.tensordot(fit.coefficients.T.astype(pairs.dtype), changes, axes=1)
+        bare = pairs.reshape(-1, size)[band]
+        dressed.reshape(-1, size)[band] = _dressed(bare, bare, fit.shapes, terms)
+    return team.assemble(dressed)
+
+
+def _dressed(first: Array, pairs: Array, functions: Array, terms: Array) -> Array:
+    """first + sum_r functions[r] (pairs terms[r]): 2 N^2 a row and term."""
+    dressed, product = first.copy(), np.empty_like(pairs)
+    for values, term in zip(functions.astype(pairs.dtype), terms, strict=True):
+        np.matmul(pairs, term, out=product)
+        product *= values[:, None]
+        dressed += product
+    return dressed
 
 
 def _principal_terms(

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, even_width
+from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.interface import Channel, transition_range
-from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.quadrature.laplace import Functions, fit_exponentials
 from brpa_mpi.runtime import Runtime
 
-PAIRS_PER_BLOCK = 3000
 _SITES_PER_BLOCK = 32
 # Smaller Boltzmann factors are dropped: their products would be slow, denormal numbers.
 _NEGLIGIBLE = 1e-30
@@ -29,36 +27,6 @@ class Pairs(ABC):
         self, functions: Functions, error: float, probes: Array | None = None
     ) -> tuple[Array, float]:
         """Q[f, x, y] and its relative error; see `fit_exponentials` for `probes`. Collective."""
-
-
-class ExplicitPairs(Pairs):
-    """Holds B[i, a, x] whole, once per node. Sums are exact, and cost N^4."""
-
-    def __init__(
-        self, hamiltonian: Hamiltonian, channels: Sequence[Channel], runtime: Runtime
-    ) -> None:
-        super().__init__(channels, runtime)
-        with runtime.timed("integrals"):
-            self.vertices = [
-                hamiltonian.vertex(runtime.team, channel.spin, channel.occupied, channel.virtual)
-                for channel in channels
-            ]
-
-    def sums(
-        self, functions: Functions, error: float, probes: Array | None = None
-    ) -> tuple[Array, float]:
-        team = self.runtime.team
-        size = self.vertices[0].shape[-1]
-        total = np.zeros((len(functions(np.array([self.lo]))), size, size))
-        for channel, vertex in zip(self.channels, self.vertices, strict=True):
-            w, rows = channel.transitions.ravel(), vertex.reshape(-1, size)
-            for part in team.my_blocks(len(w), even_width(len(w), PAIRS_PER_BLOCK)):
-                for q, f in zip(total, channel.weight * functions(w[part]), strict=True):
-                    for accumulate, chosen in ((np.add, f > 0), (np.subtract, f < 0)):
-                        scaled = rows[part][chosen]
-                        scaled *= np.sqrt(np.abs(f[chosen]))[:, None]
-                        accumulate(q, scaled.T @ scaled, out=q)  # a symmetric rank-k update
-        return team.sum(total), 0.0
 
 
 class LaplacePairs(Pairs):

@@ -10,18 +10,23 @@ UNIT_ROUNDOFF = 2.0**-24
 _SHORTEST = 100
 
 
+def may_round(request: Request, size: int) -> bool:
+    """Whether single precision pays, and rounds the same on any number of ranks.
+
+    That needs inputs that agree to the last bit. Sums of sigma over ranks do not, so the final
+    cycles of an SCF take float64.
+    """
+    return size >= _SHORTEST and (request.rough or not request.sigma)
+
+
 def precision_for(request: Request, terms: int, size: float, allowed: float) -> type:
     """float32 if its rounding, in sums of `terms` products, keeps an energy within `allowed`.
 
     The estimate sqrt(terms) u is the probabilistic bound for one sum. It takes no credit for
     the averaging between the many sums that make up the energy, which add up in float64.
-
-    The rounding must also be the same on any number of ranks, which needs inputs that agree to
-    the last bit. Sums of sigma over ranks do not, so the final cycles of an SCF take float64.
     """
     survives = np.sqrt(terms) * UNIT_ROUNDOFF * size <= allowed
-    repeatable = request.rough or not request.sigma
-    return np.float32 if terms >= _SHORTEST and survives and repeatable else np.float64
+    return np.float32 if survives and may_round(request, terms) else np.float64
 
 
 def rounded(array: Array, dtype: type) -> Array:
@@ -29,7 +34,7 @@ def rounded(array: Array, dtype: type) -> Array:
     result: Array = np.array(array, dtype, order="C")
     if dtype is np.float32:
         magnitude = np.abs(result)
-        result[magnitude < 1e-11 * magnitude.max(initial=0)] = 0
+        result *= magnitude >= 1e-11 * magnitude.max(initial=0)
     return result
 
 

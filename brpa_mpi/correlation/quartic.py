@@ -11,8 +11,6 @@ from brpa_mpi.correlation.pairs import decays, propagator_rows
 from brpa_mpi.correlation.precision import rounded
 
 PAIRS_PER_ITEM = 1024
-# The terms dropped from L are orthogonal to the others, so their errors mostly cancel.
-_DRESSING_SHARES = 3
 
 
 class Quartic(LaplaceAlgorithm):
@@ -21,7 +19,7 @@ class Quartic(LaplaceAlgorithm):
     def exchange(self, task: ExchangeTask) -> Array:
         dressing, label = None, f"quartic {task.label}"
         if isinstance(ring := task.core.amplitudes, Ring):
-            error, lopsided = _DRESSING_SHARES * task.negligible_fraction, not task.sigma
+            error, lopsided = task.negligible_fraction, not task.sigma
             dressing = Dressing(ring, task.channels, error, task.dtype, self.runtime, lopsided)
             self.sizes["terms of L"] = len(dressing)
             if dressing.weak:  # each item's energy depends on that split, though their sum does not

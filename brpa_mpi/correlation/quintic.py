@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, blocks, even_width
+from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.correlation.amplitudes import Adiabatic, Amplitudes, Ring
-from brpa_mpi.correlation.dressing import Dressing
+from brpa_mpi.correlation.dressing import dress_in_bands
+from brpa_mpi.correlation.explicit_pairs import ExplicitPairs
 from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, Request, pack
-from brpa_mpi.correlation.pairs import PAIRS_PER_BLOCK, ExplicitPairs
-from brpa_mpi.correlation.precision import precision_for
+from brpa_mpi.correlation.precision import may_round, precision_for
 from brpa_mpi.correlation.solver import AmplitudeSolver
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import Kernel
@@ -38,7 +38,8 @@ class Quintic(Algorithm):
         self._solver = AmplitudeSolver(hamiltonian.kernel, request, runtime)
 
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
-        pairs = ExplicitPairs(self.hamiltonian, channels, self.runtime)
+        single = may_round(self.request, self.hamiltonian.kernel.size)
+        pairs = ExplicitPairs(self.hamiltonian, channels, self.runtime, single)
         amplitudes = None  # first-order ones need no grid here
         if self.request.amplitudes != "first-order":
             amplitudes = self._solver(
@@ -71,49 +72,41 @@ class _Loop:
         self._hamiltonian, self._runtime = owner.hamiltonian, owner.runtime
         self._kernel: Kernel = owner.hamiltonian.kernel
         self._amplitudes, self._sigma = amplitudes, owner.request.sigma
-        self._dtype: type = np.float64
-        self._dressing = None
-        if isinstance(amplitudes, Ring):
-            direct, allowed = abs(amplitudes.direct) + 1e-300, 0.3 * owner.request.error
-            if not self._sigma:
-                self._dtype = precision_for(owner.request, self._kernel.size, direct / 2, allowed)
-            error = allowed / (direct / 2)
-            self._dressing = Dressing(amplitudes, pairs.channels, error, self._dtype, self._runtime)
-            owner.sizes["terms of L"] = len(self._dressing)
-        self._spins = [
-            self._factors(channel, bare)
-            for channel, bare in zip(pairs.channels, pairs.vertices, strict=True)
-        ]
+        self._spins = self._factors(pairs, owner.request)
         # The costliest first: an energy needs only j <= i.
         self.items = [(s, i) for s, x in enumerate(self._spins) for i in range(len(x.bare))[::-1]]
         self._energies = np.zeros(2)
         # For each spin, i -> (sum_jb T~ B[jb] V, sum_jb T~ f0_jb).
         self._contracted: list[dict[int, tuple[Array, Array]]] = [{} for _ in self._spins]
 
-    def _factors(self, channel: Channel, bare: Array) -> _Spin:
-        if self._dressing is None:
-            return _Spin(channel, bare, bare)
-        team, size = self._runtime.team, bare.shape[-1]
-        dressed = team.shared_zeros(bare.shape, self._dtype)
-        w = channel.transitions.ravel()
-        source, target = bare.reshape(-1, size), dressed.reshape(-1, size)
-        for part in team.my_blocks(len(w), even_width(len(w), PAIRS_PER_BLOCK)):
-            target[part] = self._dressing.dress(source[part].astype(self._dtype), w[part])
-        return _Spin(channel, bare, team.assemble(dressed))
+    def _factors(self, pairs: ExplicitPairs, request: Request) -> list[_Spin]:
+        if not isinstance(ring := self._amplitudes, Ring):
+            return list(map(_Spin, pairs.channels, pairs.vertices, pairs.vertices))
+        exchange, allowed = abs(ring.direct) / 2 + 1e-300, 0.3 * request.error
+        dtype = precision_for(request, self._kernel.size, exchange, allowed)
+        vertices = (
+            pairs.single_vertices if dtype is np.float32 and not self._sigma else pairs.vertices
+        )
+        error, team = allowed / exchange, self._runtime.team
+        return [
+            _Spin(channel, bare, dress_in_bands(ring, bare, channel.transitions, error, team))
+            for channel, bare in zip(pairs.channels, vertices, strict=True)
+        ]
 
     def add(self, item: int) -> None:
         s, i = self.items[item]
         spin = self._spins[s]
         w = spin.channel.transitions[i]
-        potential: Array = self._kernel.apply_right(spin.bare[i]).astype(self._dtype, copy=False)
+        potential = self._kernel.apply_right(spin.bare[i])
         left = self._left_factor(spin, i)
         y, singles = np.zeros(potential.shape), np.zeros(len(w))
         for other, occupied, count in self._partners(s, i):
-            bare: Array = other.bare[occupied].astype(self._dtype, copy=False)
+            bare = other.bare[occupied]
             integrals = np.tensordot(bare, potential, axes=(2, 1))  # (jb|ia) as [j, b, a]
             t = self._amplitude_block(left, w, other, occupied, integrals)
             weight = spin.channel.weight * count / 2
-            self._energies[0] += weight * other.channel.weight * _dot(t, integrals)
+            if self._amplitudes is None:  # else the direct energy is known
+                self._energies[0] += weight * other.channel.weight * _dot(t, integrals)
             if other is spin:
                 self._energies[1] -= weight * _dot(t.swapaxes(1, 2), integrals)
             if self._sigma:
@@ -136,7 +129,7 @@ class _Loop:
             elif index == s:
                 partners += [(other, part, 2) for part in blocks(i, width)]
                 partners += [(other, slice(i, i + 1), 1)]
-            elif index < s and self._amplitudes is None:  # else the direct energy is known
+            elif index < s and self._amplitudes is None:
                 partners += [(other, part, 2) for part in blocks(occupied, width)]
         return partners
 
@@ -154,7 +147,7 @@ class _Loop:
             return integrals / np.add.outer(-other_w, -w)
         if isinstance(self._amplitudes, Ring):
             t = np.tensordot(other.dressed[occupied], left, axes=(2, 1))
-            t /= np.add.outer(-other_w.astype(self._dtype), -w.astype(self._dtype))
+            t /= np.add.outer(-other_w.astype(t.dtype), -w.astype(t.dtype))
             return t
         t = np.zeros(integrals.shape)
         for weights, half in zip(self._amplitudes.nodes.basis(other_w), left, strict=True):

@@ -29,6 +29,9 @@ _MOST_IDLE = 4
 # The first steps run in single precision, until this relative error. Later steps remove their
 # rounding with the rest of the error.
 _ROUGH_UNTIL, _ROUGH_FROM_SIZE = 2e-4, 100
+# Spectral radii of V C_m. Below the first, a Newton step converges as fast without its factor L;
+# below the second, a linear start is as good as the inverse.
+_WEAK, _MODERATE = 0.15, 0.5
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Screening:
         self._runtime, self._team = run, run.team
         # Each product covers one block, so that its rounding does not depend on the ranks.
         self._width = even_width(kernel.size, _ROWS_PER_BLOCK)
+        self._width += self._width % 2  # BLAS is slower on an odd number of rows
         if self._team.size > max(kernel.size / self._width, _MOST_IDLE):
             self._width = math.ceil(kernel.size / self._team.size)
         own = self._team.my_blocks(kernel.size, self._width)
@@ -69,22 +73,30 @@ class Screening:
         self._single = self._team.shared_zeros(sums.shape, np.float32)  # L again
         self._scratch = self._team.shared_zeros(sums.shape)
         self._single_scratch = self._team.shared_zeros(sums.shape, np.float32)
-        self._known: float | None = None
+        self._single_sums: Array | None = None  # this rank's rows
+        self._radii = np.full(len(sums), np.inf)
+        self._may_round = False
         self.direct = np.nan
         self.steps = 0
 
-    def solve(self, error: float, start: Array | None = None, known: float | None = None) -> None:
+    def solve(
+        self,
+        error: float,
+        start: Array | None = None,
+        known: float | None = None,
+        may_round: bool = False,
+    ) -> None:
         """Converge to a relative `error`; `start` holds this rank's rows of a nearby L.
 
-        Given the direct energy, as `known`, L may end in single precision where `error` allows.
+        `known` is the direct energy. With `may_round`, L can end in single precision.
         """
-        self._known = known
+        self._may_round = may_round
         cold = np.broadcast_to(self._identity, self._sums[:, self.rows].shape)
         attempts = [(_WARM, start)] if start is not None else []
         for strategy, first in attempts + [(strategy, cold) for strategy in _COLD]:
             with np.errstate(all="ignore"):
-                converged = self._iterate(np.array(first, order="C"), strategy, error)
-            if converged and self._is_stabilising(error):
+                converged = self._iterate(first, strategy, error)
+            if converged and self._is_stabilising(error, known):
                 return
         raise ConvergenceError(
             "the RPA screening equations did not end on their stabilising root. The gap "
@@ -93,20 +105,23 @@ class Screening:
         )
 
     def _publish(self, target: Array, rows: Array) -> None:
-        self._team.replace(target, (slice(None), self.rows), rows)
+        with self._team.refilling(target):
+            target[:, self.rows] = rows
 
-    def _iterate(self, mine: Array, strategy: _Strategy, error: float) -> bool:
+    def _iterate(self, first: Array, strategy: _Strategy, error: float) -> bool:
         diis = Diis(strategy.depth, strategy.mixing, self._team.sum, np.float32)
         changes = [np.inf]
-        rough = strategy is _COLD[0] and self._kernel.size >= _ROUGH_FROM_SIZE
+        quick = strategy in (_WARM, _COLD[0]) and self._kernel.size >= _ROUGH_FROM_SIZE
+        rough = quick and (strategy is not _WARM or self._may_round)
+        mine: Array = np.array(first, np.float32 if rough else float, order="C")
         for step in range(strategy.most_steps):
             self._runtime.poll()
             self.steps += 1
             exact = step < strategy.exact_steps
-            if exact:
-                update = self._exact_update(mine, rough, from_identity=step == 0)
-            else:
-                update = self._newton_update(mine, rough)
+            coupled = self._couple(mine, from_identity=exact and step == 0)
+            if step == 0:
+                self._radii = self._spectral_radii(coupled) if quick else self._radii + np.inf
+            update = (self._exact_update if exact else self._newton_update)(mine, coupled)
             flat = update.reshape(-1)
             middle = mine[len(mine) // 2] - self._identity  # a typical L - 1
             squares = np.array([flat @ flat, len(mine) * np.vdot(middle, middle)], dtype=float)
@@ -121,50 +136,67 @@ class Screening:
             left = change * np.clip(change / changes[-1], 0.1, 1) if len(changes) > 1 else change
             # Single precision rounds the diagonal of each L, and sums of N products.
             rounding = UNIT_ROUNDOFF * np.sqrt(self._kernel.size) * (np.sqrt(len(mine)) + scale)
-            may_end = not rough or (self._known is not None and rounding <= 0.5 * error * scale)
+            may_end = not rough or (self._may_round and rounding <= 0.5 * error * scale)
             if left <= error * scale + 1e-15 * self._kernel.size and may_end:
                 self._publish(self.screening, mine)
                 return True
             rough = rough and (may_end or left > _ROUGH_UNTIL * scale)
+            mine = mine if rough else mine.astype(float, copy=False)
             changes.append(change + 1e-300)
         return False
 
-    def _couple(self, mine: Array, rough: bool, from_identity: bool = False) -> Array:
-        """(V C_m)^T = sum_n Q_n L_n V / (w_m + w_n), on every rank."""
+    def _couple(self, mine: Array, from_identity: bool) -> Array:
+        """(V C_m)^T = sum_n Q_n L_n V / (w_m + w_n), on every rank, as precise as `mine`."""
         self._publish(self._single, mine)
-        if not rough:
+        if mine.dtype == np.float32:
+            if self._single_sums is None:
+                self._single_sums = self._sums[:, self.rows].astype(np.float32)
+            sums, screening, coupled = self._single_sums, self._single, self._single_scratch
+        else:
             self._publish(self.screening, mine)
-        screening, coupled = (
-            (self._single, self._single_scratch) if rough else (self.screening, self._scratch)
-        )
-        mixed, cauchy = (
-            np.empty(mine.shape, coupled.dtype),
-            self._nodes.cauchy.astype(coupled.dtype),
-        )
-        for part in blocks(mine.shape[1], self._width):  # 4 M N^3
-            sums = self._sums[:, self.rows][:, part].astype(coupled.dtype, copy=False)
-            products = self._kernel.apply_right(sums if from_identity else sums @ screening)
-            np.matmul(cauchy, products.swapaxes(0, 1), out=mixed[:, part].swapaxes(0, 1))
-        self._publish(coupled, without_dust(mixed))
+            self._single_sums = None
+            sums, screening, coupled = self._sums[:, self.rows], self.screening, self._scratch
+        cauchy = self._nodes.cauchy.astype(mine.dtype)
+        with self._team.refilling(coupled):
+            for part in blocks(mine.shape[1], self._width):  # 4 M N^3
+                products = sums[:, part] if from_identity else sums[:, part] @ screening
+                mixed = coupled[:, self.rows][:, part].swapaxes(0, 1)
+                np.matmul(cauchy, self._kernel.apply_right(products).swapaxes(0, 1), out=mixed)
+                without_dust(mixed)
         return coupled
 
-    def _newton_update(self, mine: Array, rough: bool) -> Array:
+    def _spectral_radii(self, coupled: Array) -> Array:
+        """Of each V C_m, by a few power steps. They decide only how fast the iteration is."""
+        radii = np.zeros(len(coupled))
+        with serial_lapack():
+            for m in self._team.mine(range(len(coupled))):
+                vector = np.sin(np.arange(self._kernel.size, dtype=coupled.dtype) ** 2)
+                for _ in range(8):
+                    vector = coupled[m] @ (vector / (np.linalg.norm(vector) + 1e-30))
+                radii[m] = np.linalg.norm(vector)
+        return self._team.sum(radii).round(2)
+
+    def _newton_update(self, mine: Array, coupled: Array) -> Array:
         """R L for R = 1 - L (1 + V C). It only sets a direction, so single precision serves."""
-        coupled = self._couple(mine, rough)
         update = np.empty(mine.shape, np.float32)
-        screening = self._single[:, self.rows] if rough else mine
         for m, part in product(range(len(mine)), blocks(mine.shape[1], self._width)):
-            residual = screening[m, part] @ coupled[m].T  # 2 N^3
-            residual += screening[m, part]
+            residual = mine[m, part] @ coupled[m].T  # 2 N^3
+            residual += mine[m, part]
             residual.reshape(-1)[self.rows.start + part.start :: self._kernel.size + 1] -= 1
             residual = without_dust(np.negative(residual, dtype=np.float32))
-            without_dust(np.matmul(residual, self._single[m], out=update[m, part]))  # 2 N^3
+            if self._radii[m] <= _WEAK:
+                update[m, part] = residual
+            else:
+                without_dust(np.matmul(residual, self._single[m], out=update[m, part]))  # 2 N^3
         return update
 
-    def _exact_update(self, mine: Array, rough: bool, from_identity: bool) -> Array:
+    def _exact_update(self, mine: Array, coupled: Array) -> Array:
         """(1 + V C)^-1 - L. The inverses are split over the nodes."""
-        coupled = self._couple(mine, rough, from_identity)
-        inverses = self._single if rough else self.screening
+        if self._radii.max() <= _MODERATE:  # this is the first step, from L = 1
+            slopes = -1 / (1 + (self._radii + self._radii.max()) / 2)
+            factors = slopes.astype(mine.dtype)[:, None, None]
+            return np.multiply(coupled[:, :, self.rows].mT, factors, order="C")
+        inverses = self._single if mine.dtype == np.float32 else self.screening
         factorise, invert = get_lapack_funcs(("getrf", "getri"), (coupled,))
         self._team.clear(inverses)
         size = self._kernel.size
@@ -175,19 +207,18 @@ class Screening:
                 inverses[m] = invert(factors, pivots, lwork=64 * size, overwrite_lu=True)[0]
         return self._team.assemble(inverses)[:, self.rows] - mine
 
-    def _is_stabilising(self, error: float) -> bool:
+    def _is_stabilising(self, error: float, integral: float | None) -> bool:
         """Compare the energy with the frequency integral for the same Q_m.
 
         Another root differs from it by at least the lowest excitation energy.
         """
         coupled = self._kernel.apply_right(self._sums[:, self.rows])  # Q V
-        response = self.screening[:, self.rows] - self._identity
-        self.direct = self._team.total(float(np.vdot(response, coupled))) / 2
+        pairs = zip(self.screening[:, self.rows], coupled, strict=True)
+        self.direct = self._team.total(sum(np.vdot(x - self._identity, y) for x, y in pairs)) / 2
         size = abs(self.direct) + 1e-300
         margin = 0.5 * self._coupling.lowest_excitation + 10 * (error + self._nodes.error) * size
-        integral = self._known
         if integral is None:
             self._publish(self._scratch, coupled)
             frequencies = Frequencies(self._coupling, min(0.1, 0.3 * margin / size))
-            integral = frequencies.node_energy(self._team, self._nodes, self._scratch)
+            integral = frequencies.node_energy(self._team, self._nodes, self._scratch, self._kernel)
         return abs(integral - self.direct) < margin

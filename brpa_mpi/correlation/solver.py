@@ -4,7 +4,14 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.acfd import Frequencies, averaged_interaction
-from brpa_mpi.correlation.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring, sensitivity
+from brpa_mpi.correlation.amplitudes import (
+    CANCELLATION,
+    Adiabatic,
+    Amplitudes,
+    FirstOrder,
+    Ring,
+    sensitivity,
+)
 from brpa_mpi.correlation.coupling import Coupling, survey
 from brpa_mpi.correlation.interface import Request
 from brpa_mpi.correlation.pairs import Pairs, my_site_blocks
@@ -111,7 +118,9 @@ class AmplitudeSolver:
         direct: float | None = None,
     ) -> Amplitudes:
         solver = Screening(sums, nodes, self._kernel, coupling, self._runtime)
-        solver.solve(error, self._warm_start(nodes), direct)
+        solver.solve(
+            error, self._warm_start(nodes), direct, self._request.rough or direct is not None
+        )
         self.sizes["screening steps"] = solver.steps
         if self._request.sigma:
             self._last = nodes, solver.screening[:, solver.rows]
@@ -127,16 +136,22 @@ class AmplitudeSolver:
         L then serves the exchange alone, which is smaller and needs fewer nodes and steps.
         """
         team, site_blocks = self._runtime.team, my_site_blocks(self._runtime, self._kernel.size)
-        coupled = team.shared_zeros(sums.shape)
-        for rows in site_blocks:
-            coupled[:, rows] = self._kernel.apply_right(sums[:, rows])
-        direct = Frequencies(coupling, error).node_energy(team, nodes, team.assemble(coupled))
+        coupled = sums
+        if not self._kernel.is_identity:
+            coupled = team.shared_zeros(sums.shape)
+            for rows in site_blocks:
+                coupled[:, rows] = self._kernel.apply_right(sums[:, rows])
+            team.assemble(coupled)
+        direct = Frequencies(coupling, error).node_energy(team, nodes, coupled, self._kernel)
         del coupled
         if not ratio:
             return Amplitudes(nodes, self._kernel, direct)
         felt = ratio * abs(direct) * sensitivity(coupling.energy / (abs(direct) + 1e-300))
-        error = max(error, relative_error(error * coupling.energy, felt))
-        fewer = interpolation(nodes.lo, nodes.hi, nodes.nearest_pole, error)
+        allowed = error * coupling.energy
+        error, node_error = (
+            max(error, relative_error(x * allowed, felt)) for x in (1, CANCELLATION)
+        )
+        fewer = interpolation(nodes.lo, nodes.hi, nodes.nearest_pole, node_error)
         fewer_sums = team.shared_zeros((len(fewer), *sums.shape[1:]))
         for rows in site_blocks:
             fewer_sums[:, rows] = np.tensordot(fewer.basis(nodes.nodes), sums[:, rows], axes=1)

@@ -36,6 +36,7 @@ class Kernel:
     """A symmetric, possibly indefinite V, applied as a dense matrix. Subclasses do it faster."""
 
     name = "dense"
+    is_identity = False
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
@@ -103,7 +104,7 @@ class DiagonalKernel(Kernel):
 
     def __init__(self, diagonal: Array) -> None:
         self.diagonal = diagonal
-        self.size = len(diagonal)
+        self.size, self.is_identity = len(diagonal), bool(np.all(diagonal == 1))
 
     @functools.cached_property
     def matrix(self) -> Array:  # type: ignore[override]
@@ -117,6 +118,8 @@ class DiagonalKernel(Kernel):
         return (columns.T * self.diagonal).T
 
     def apply_right(self, rows: Array) -> Array:
+        if self.is_identity:
+            return np.broadcast_to(rows, rows.shape)  # a view that cannot be written to
         return rows * self.diagonal.astype(rows.dtype, copy=False)
 
 

@@ -12,8 +12,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dpotrf, dtrtri
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, even_width
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.factorised import decompose, integral_threshold, transform, unpack
@@ -22,7 +24,7 @@ from brpa_mpi.parallel import Team
 
 MOST_EXACT_ORBITALS = 200  # the matrix of all integrals is then 3.2 GB
 _AUXILIARY_BLOCK_BYTES = 16e6
-_PAIRS_PER_BLOCK = 256
+_PAIRS_PER_BLOCK = 700
 # Products of primitives below exp(-25) are skipped, which moves integrals by about 1e-12.
 _PRIMITIVE_CUTOFF = 25.0
 
@@ -140,6 +142,7 @@ class MolecularHamiltonian(Hamiltonian):
         assert auxmol is not None
         mol._env[gto.PTR_EXPCUTOFF] = _PRIMITIVE_CUTOFF
         vertex = team.shared_zeros((left.shape[1], right.shape[1], auxmol.nao))
+        rows, square = vertex.reshape(-1, auxmol.nao), np.empty((mol.nao, mol.nao))
         offsets = auxmol.ao_loc
         joined = gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env)
         screening = gto.moleintor.make_cintopt(*joined, mol._add_suffix("int3c2e"))
@@ -152,28 +155,33 @@ class MolecularHamiltonian(Hamiltonian):
             packed = df.incore.aux_e2(
                 mol, auxmol, aosym="s2ij", cintopt=screening, shls_slice=shells
             )
-            half = lib.unpack_tril(packed.T).reshape(-1, mol.nao) @ left
-            block = np.tensordot(half.reshape(-1, mol.nao, left.shape[1]), right, axes=(1, 0))
-            vertex[:, :, offsets[first] : offsets[last]] = block.transpose(1, 2, 0)
-        rows = team.assemble(vertex).reshape(-1, auxmol.nao)
-        whitening = team.on_root(lambda: self._whitening)
+            half = np.empty((packed.shape[1], left.shape[1], mol.nao))
+            for column, product in zip(packed.T, half, strict=True):  # each stays in the cache
+                np.matmul(left.T, lib.unpack_tril(column, out=square), out=product)
+            block = half.reshape(-1, mol.nao) @ right
+            rows[:, offsets[first] : offsets[last]] = block.reshape(len(half), -1).T
+        team.assemble(vertex)
+        whitening, triangular = team.on_root(lambda: self._whitening)
+        parts = team.my_blocks(len(rows), even_width(len(rows), _PAIRS_PER_BLOCK))
         fitted = team.shared_zeros(vertex.shape)
-        for part in team.my_blocks(len(rows), _PAIRS_PER_BLOCK):
-            np.matmul(rows[part], whitening, out=fitted.reshape(rows.shape)[part])
+        for part in parts:
+            target = fitted.reshape(rows.shape)[part]
+            if triangular:
+                target[:] = dtrmm(1, whitening, rows[part].T, trans_a=True, overwrite_b=True).T
+            else:
+                np.matmul(rows[part], whitening, out=target)
         return team.assemble(fitted)
 
     @cached_property
-    def _whitening(self) -> Array:
-        """X with X X^T = J^-1, less the linear dependencies of the auxiliary basis."""
-        from scipy.linalg.lapack import dpotrf, dtrtri
-
+    def _whitening(self) -> tuple[Array, bool]:
+        """X with X X^T = J^-1, less linear dependencies; and whether X is upper triangular."""
         assert self._auxmol is not None
         metric = self._auxmol.intor("int2c2e", hermi=1)
         factor, failed = dpotrf(metric)
         if not failed and factor.diagonal().min() > 1e-5:
-            return dtrtri(factor)[0]
+            return dtrtri(factor)[0], True
         values, vectors = np.linalg.eigh(metric)
-        return vectors * (values > 1e-9) / np.sqrt(np.abs(values) + 1e-300)
+        return vectors * (values > 1e-9) / np.sqrt(np.abs(values) + 1e-300), False
 
     def vertex_cost(self, left: int, right: int) -> float:
         size, auxiliary = self.size, self.kernel.size

@@ -1,6 +1,6 @@
 """Single precision, fewer terms of L and skipped pairs start at about 100 sites.
 
-Their reference is the quintic algorithm at a tight tol, which uses none of them.
+Their reference is the quintic algorithm at a tight tol, where they have no effect.
 """
 
 import tracemalloc
@@ -56,7 +56,8 @@ def test_shortcuts_keep_tol_on_any_number_of_ranks(name, sigma, exact, team, mon
     assert abs(found.direct - exact.direct) + abs(found.exchange - exact.exchange) < TOL * 104
     if sigma:
         assert np.abs(found.sigma[0] - exact.sigma[0]).max() < 3 * TOL
-    assert sizes["% of pairs"] < 60 if name == "cubic" else sizes["terms of L"] < sizes["nodes"]
+    if name != "quintic":
+        assert sizes["% of pairs"] < 60 if name == "cubic" else sizes["terms of L"] < sizes["nodes"]
     alone, _ = evaluate(name, Team(), sigma=sigma)
     assert abs(found.direct + found.exchange - alone.direct - alone.exchange) < 1e-9
 

@@ -34,7 +34,8 @@ def test_a_shared_array_is_filled_in_parts_and_refilled(any_team):
     array, mine = any_team.shared_zeros((2000,)), any_team.slab(2000)
     array[mine] = np.arange(2000)[mine]
     assert (any_team.assemble(array) == np.arange(2000)).all()
-    any_team.replace(array, mine, -np.arange(2000)[mine])
+    with any_team.refilling(array):
+        array[mine] = -np.arange(2000)[mine]
     assert (array == -np.arange(2000)).all()
 
 
