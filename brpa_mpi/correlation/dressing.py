@@ -14,7 +14,6 @@ from brpa_mpi.correlation.bands import bands, fit_band
 from brpa_mpi.correlation.interface import Channel
 from brpa_mpi.correlation.pairs import my_site_blocks
 from brpa_mpi.correlation.precision import rounded
-from brpa_mpi.parallel import Team
 from brpa_mpi.quadrature.coarse_times import spectrum
 from brpa_mpi.runtime import Runtime
 
@@ -66,14 +65,14 @@ class Dressing:
         return _dressed(potentials, pairs, functions, self._potential_terms)
 
 
-def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, team: Team) -> Array:
+def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, runtime: Runtime) -> Array:
     """S = B L(w) for all pairs at once, held once per node, with terms of its own for each band.
 
     `error` is the relative one of the exchange energy. Collective.
     """
-    size, nodes, w = ring.kernel.size, ring.nodes, w.ravel()
+    team, size, nodes, w = runtime.team, ring.kernel.size, ring.nodes, w.ravel()
     changes = team.shared_zeros(ring.screening.shape, pairs.dtype)
-    for rows in team.my_blocks(size, 32):
+    for rows in my_site_blocks(runtime, size):
         changes[:, rows] = rounded(ring.change_rows(rows), pairs.dtype.type)
     team.assemble(changes)
     dressed = team.shared_zeros(pairs.shape, pairs.dtype)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, even_width
 from brpa_mpi.correlation.interface import Channel, transition_range
 from brpa_mpi.quadrature.laplace import Functions, fit_exponentials
 from brpa_mpi.runtime import Runtime
@@ -50,7 +50,8 @@ class LaplacePairs(Pairs):
 
 def my_site_blocks(runtime: Runtime, size: int) -> list[slice]:
     """This rank's slab of sites, in blocks."""
-    return runtime.team.my_blocks(size, _SITES_PER_BLOCK)
+    width = even_width(size, _SITES_PER_BLOCK) if size > _SITES_PER_BLOCK else size
+    return runtime.team.my_blocks(size, width)
 
 
 def decays(channel: Channel, times: Array) -> tuple[Array, Array]:

@@ -87,9 +87,9 @@ class _Loop:
         vertices = (
             pairs.single_vertices if dtype is np.float32 and not self._sigma else pairs.vertices
         )
-        error, team = allowed / exchange, self._runtime.team
+        error, run = allowed / exchange, self._runtime
         return [
-            _Spin(channel, bare, dress_in_bands(ring, bare, channel.transitions, error, team))
+            _Spin(channel, bare, dress_in_bands(ring, bare, channel.transitions, error, run))
             for channel, bare in zip(pairs.channels, vertices, strict=True)
         ]
 

@@ -5,7 +5,9 @@ however few the nodes are.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -54,12 +56,20 @@ _COLD = (
 
 
 class Screening:
-    """Solves for L on one set of orbitals. All methods are collective."""
+    """Solves for L on one set of orbitals. All methods are collective.
+
+    `sums` gives Q[m, rows, :] for the rows of this rank.
+    """
 
     def __init__(
-        self, sums: Array, nodes: Interpolation, kernel: Kernel, coupling: Coupling, run: Runtime
+        self,
+        sums: Callable[[slice], Array],
+        nodes: Interpolation,
+        kernel: Kernel,
+        coupling: Coupling,
+        run: Runtime,
     ) -> None:
-        self._sums, self._nodes, self._kernel, self._coupling = sums, nodes, kernel, coupling
+        self._nodes, self._kernel, self._coupling = nodes, kernel, coupling
         self._runtime, self._team = run, run.team
         # Each product covers one block, so that its rounding does not depend on the ranks.
         self._width = even_width(kernel.size, _ROWS_PER_BLOCK)
@@ -69,15 +79,25 @@ class Screening:
         own = self._team.my_blocks(kernel.size, self._width)
         self.rows = slice(own[0].start, own[-1].stop) if own else slice(0, 0)
         self._identity = np.eye(self.rows.stop - self.rows.start, kernel.size, self.rows.start)
-        self.screening = self._team.shared_zeros(sums.shape)  # L
-        self._single = self._team.shared_zeros(sums.shape, np.float32)  # L again
-        self._scratch = self._team.shared_zeros(sums.shape)
-        self._single_scratch = self._team.shared_zeros(sums.shape, np.float32)
-        self._single_sums: Array | None = None  # this rank's rows
-        self._radii = np.full(len(sums), np.inf)
+        self._sums, shape = sums(self.rows), (len(nodes), kernel.size, kernel.size)
+        self.screening = self._team.shared_zeros(shape)  # L
+        self._single = self._team.shared_zeros(shape, np.float32)  # L again
+        self._radii = np.full(len(nodes), np.inf)
         self._may_round = False
         self.direct = np.nan
         self.steps = 0
+
+    @cached_property
+    def _scratch(self) -> Array:
+        return self._team.shared_zeros(self.screening.shape)
+
+    @cached_property
+    def _single_scratch(self) -> Array:
+        return self._team.shared_zeros(self.screening.shape, np.float32)
+
+    @cached_property
+    def _single_sums(self) -> Array:
+        return self._sums.astype(np.float32)
 
     def solve(
         self,
@@ -91,7 +111,7 @@ class Screening:
         `known` is the direct energy. With `may_round`, L can end in single precision.
         """
         self._may_round = may_round
-        cold = np.broadcast_to(self._identity, self._sums[:, self.rows].shape)
+        cold = np.broadcast_to(self._identity, self._sums.shape)
         attempts = [(_WARM, start)] if start is not None else []
         for strategy, first in attempts + [(strategy, cold) for strategy in _COLD]:
             with np.errstate(all="ignore"):
@@ -149,13 +169,10 @@ class Screening:
         """(V C_m)^T = sum_n Q_n L_n V / (w_m + w_n), on every rank, as precise as `mine`."""
         self._publish(self._single, mine)
         if mine.dtype == np.float32:
-            if self._single_sums is None:
-                self._single_sums = self._sums[:, self.rows].astype(np.float32)
             sums, screening, coupled = self._single_sums, self._single, self._single_scratch
         else:
             self._publish(self.screening, mine)
-            self._single_sums = None
-            sums, screening, coupled = self._sums[:, self.rows], self.screening, self._scratch
+            sums, screening, coupled = self._sums, self.screening, self._scratch
         cauchy = self._nodes.cauchy.astype(mine.dtype)
         with self._team.refilling(coupled):
             for part in blocks(mine.shape[1], self._width):  # 4 M N^3
@@ -212,7 +229,7 @@ class Screening:
 
         Another root differs from it by at least the lowest excitation energy.
         """
-        coupled = self._kernel.apply_right(self._sums[:, self.rows])  # Q V
+        coupled = self._kernel.apply_right(self._sums)  # Q V
         pairs = zip(self.screening[:, self.rows], coupled, strict=True)
         self.direct = self._team.total(sum(np.vdot(x - self._identity, y) for x, y in pairs)) / 2
         size = abs(self.direct) + 1e-300

@@ -1,5 +1,7 @@
 """From pair sums to amplitudes within an error budget: what all exchange orders share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from brpa_mpi.arrays import Array
@@ -76,7 +78,7 @@ class AmplitudeSolver:
                 if kind == "first-order":
                     amplitudes = self._first_order(sums, nodes)
                 elif self._request.sigma or self._request.verified or len(sums[0]) < _LARGE:
-                    amplitudes = self._ring(sums, coupling, nodes, error)
+                    amplitudes = self._ring(lambda rows: sums[:, rows], coupling, nodes, error)
                 else:
                     amplitudes = self._ring_for_energy(sums, coupling, nodes, error, exchange_ratio)
         # Rounded, so that the order of a sum over ranks cannot move the grids that follow.
@@ -111,7 +113,7 @@ class AmplitudeSolver:
 
     def _ring(
         self,
-        sums: Array,
+        sums: Callable[[slice], Array],
         coupling: Coupling,
         nodes: Interpolation,
         error: float,
@@ -135,11 +137,10 @@ class AmplitudeSolver:
 
         L then serves the exchange alone, which is smaller and needs fewer nodes and steps.
         """
-        team, site_blocks = self._runtime.team, my_site_blocks(self._runtime, self._kernel.size)
-        coupled = sums
+        team, coupled = self._runtime.team, sums
         if not self._kernel.is_identity:
             coupled = team.shared_zeros(sums.shape)
-            for rows in site_blocks:
+            for rows in my_site_blocks(self._runtime, self._kernel.size):
                 coupled[:, rows] = self._kernel.apply_right(sums[:, rows])
             team.assemble(coupled)
         direct = Frequencies(coupling, error).node_energy(team, nodes, coupled, self._kernel)
@@ -152,11 +153,16 @@ class AmplitudeSolver:
             max(error, relative_error(x * allowed, felt)) for x in (1, CANCELLATION)
         )
         fewer = interpolation(nodes.lo, nodes.hi, nodes.nearest_pole, node_error)
-        fewer_sums = team.shared_zeros((len(fewer), *sums.shape[1:]))
-        for rows in site_blocks:
-            fewer_sums[:, rows] = np.tensordot(fewer.basis(nodes.nodes), sums[:, rows], axes=1)
         self.sizes["nodes for L"] = len(fewer)
-        return self._ring(team.assemble(fewer_sums), coupling, fewer, error, direct)
+
+        def fewer_sums(rows: slice) -> Array:
+            mixed = np.empty((len(fewer), *sums[0, rows].shape))
+            np.matmul(
+                fewer.basis(nodes.nodes), sums[:, rows].swapaxes(0, 1), out=mixed.swapaxes(0, 1)
+            )
+            return mixed
+
+        return self._ring(fewer_sums, coupling, fewer, error, direct)
 
     def _warm_start(self, nodes: Interpolation) -> Array | None:
         if self._last is None:

@@ -163,14 +163,16 @@ class MolecularHamiltonian(Hamiltonian):
         team.assemble(vertex)
         whitening, triangular = team.on_root(lambda: self._whitening)
         parts = team.my_blocks(len(rows), even_width(len(rows), _PAIRS_PER_BLOCK))
-        fitted = team.shared_zeros(vertex.shape)
-        for part in parts:
-            target = fitted.reshape(rows.shape)[part]
-            if triangular:
-                target[:] = dtrmm(1, whitening, rows[part].T, trans_a=True, overwrite_b=True).T
-            else:
-                np.matmul(rows[part], whitening, out=target)
-        return team.assemble(fitted)
+        fitted = [
+            dtrmm(1, whitening, rows[part].T, trans_a=True).T
+            if triangular
+            else rows[part] @ whitening
+            for part in parts
+        ]
+        with team.refilling(vertex):
+            for part, block in zip(parts, fitted, strict=True):
+                rows[part] = block
+        return vertex
 
     @cached_property
     def _whitening(self) -> tuple[Array, bool]:
