@@ -13,6 +13,8 @@ from brpa_mpi.hamiltonian.kernels import Kernel
 
 # An eigenvalue of the static dielectric matrix below this cannot be told from zero.
 _MARGINAL = 1e-5
+# Relative errors of the pair sums: at first, and again if that eigenvalue is below _SOFT.
+_COARSE, _FINE, _SOFT = 1e-2, 1e-7, 0.5
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,23 @@ def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
     def functions(w: Array) -> Array:
         return np.array([1 / np.sqrt(2 * w), 2 / w][: 1 + may_soften])
 
-    sums, _ = pairs.sums(functions, 1e-7 if may_soften else 1e-2)
+    def least_dielectric(error: float) -> tuple[Array, float]:
+        sums, _ = pairs.sums(functions, error)
+        least = (
+            pairs.runtime.decide(lambda: _least_dielectric(sums[1], kernel)) if may_soften else 1
+        )
+        return sums, 1 - (1 - least) * (1 + 2 * error)
+
+    sums, softening = least_dielectric(_COARSE)
+    if softening < _SOFT:
+        sums, softening = least_dielectric(_FINE)
+    if softening < _MARGINAL:
+        raise InstabilityError(
+            f"the RPA is unstable on these orbitals: the static dielectric matrix has the "
+            f"eigenvalue {softening:.3g}, where it must be positive. The attractive part of V "
+            "drives a charge-density wave. Try a distorted geometry or site energies that let the "
+            "charge order, orbitals with a larger gap, or mp2"
+        )
 
     def bounds() -> Coupling:
         coupled = kernel.apply(sums[0])
@@ -40,7 +58,6 @@ def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
         # Omega^2 <= hi^2 + 2 max eig(V sum w B^T B), and w <= sqrt(2 hi^3) / sqrt(2 w).
         plasmon = np.sqrt(8 * pairs.hi**3) * np.linalg.norm(coupled, 1)
         # Omega^2 >= lo^2 min eig(1 - P0 V).
-        softening = _least_dielectric(sums[1], kernel) if may_soften else 1.0
         return Coupling(energy, pairs.lo * np.sqrt(softening), np.sqrt(pairs.hi**2 + plasmon))
 
     return pairs.runtime.decide(bounds)
@@ -53,11 +70,4 @@ def _least_dielectric(polarisability: Array, kernel: Kernel) -> float:
         return 1.0
     root = np.tril(factor)[np.argsort(pivots), :rank]
     least = 1 + eigvalsh(root.T @ kernel.apply(root), subset_by_index=(0, 0))[0]
-    if least < _MARGINAL:
-        raise InstabilityError(
-            f"the RPA is unstable on these orbitals: the static dielectric matrix has the "
-            f"eigenvalue {least:.3g}, where it must be positive. The attractive part of V drives "
-            "a charge-density wave. Try a distorted geometry or site energies that let the "
-            "charge order, orbitals with a larger gap, or mp2"
-        )
     return min(float(least), 1.0)

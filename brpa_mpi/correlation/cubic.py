@@ -62,13 +62,15 @@ def _strips(size: int) -> list[Tile]:
 
 
 def _upper_core(task: ExchangeTask, rows: slice, columns: slice) -> Array:
-    """K[p, q] for q >= p, with q = p halved, since it is its own mirror."""
+    """K[p, q], with one of each pair and its mirror. q = p is its own mirror, and is halved."""
     core: Array = np.array(task.core.rows(rows, columns), task.dtype, order="C")
     core = core.reshape(core.shape[0] * core.shape[1], -1)
     if columns.start == rows.start:
         # The rounding in K cancels only over whole blocks of times, so make them symmetric first.
         square = core[:, : len(core)]
-        square[:] = (square + square.T) / 2 * (np.tri(len(core)).T - np.eye(len(core)) / 2)
+        # Ordered by time first, a q is kept or dropped for nearly all the lanes at once.
+        rank = np.arange(len(core)).reshape(len(task.core.times), -1).T.ravel()
+        square[:] = (square + square.T) / 2 * np.heaviside(rank - rank[:, None], 0.5)
     return core
 
 

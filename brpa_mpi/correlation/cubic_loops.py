@@ -6,19 +6,9 @@ and the imaginary part of z = W_p * O_q + i O_p * W_q.
 """
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.lanes.compiler import cached, inner
+from brpa_mpi.lanes.compiler import cached
 from brpa_mpi.lanes.operators import Operator, apply, cross_energy
 from brpa_mpi.lanes.vectors import load, load_row, store, totals, zero
-
-
-@inner
-def _fill(v: Operator, mine: Array, g: Array, q: int) -> None:
-    for point, x in enumerate(v.sites):
-        if x < 0:
-            store(v.work, point, zero(mine), zero(mine))
-        else:
-            w, o = load(mine, x)
-            store(v.work, point, w * g[q, x, 1], o * g[q, x, 0])
 
 
 @cached
@@ -26,8 +16,7 @@ def pair_energies(v: Operator, mine: Array, g: Array, points: Array, core: Array
     """sum_pq K_pq (W_p * O_q) V (O_p * W_q)."""
     energy = 0.0
     for column, q in enumerate(points):
-        _fill(v, mine, g, q)
-        energy += totals(cross_energy(v) * load_row(core, column), zero(core))[0]
+        energy += totals(cross_energy(v, mine, g[q]) * load_row(core, column), zero(core))[0]
     return energy
 
 
@@ -40,8 +29,7 @@ def add_potentials(
     `my_f` and `f` hold (F1, F2), laid out as `mine` and `g`.
     """
     for column, q in enumerate(points):
-        _fill(v, mine, g, q)
-        apply(v)
+        apply(v, mine, g[q])
         k = load_row(core, column)
         for point, x in enumerate(v.sites):
             if x >= 0:

@@ -12,7 +12,7 @@ _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23)  # for larger ones, a longer transfor
 _LARGEST_COMPOSITE = 16  # whose butterfly stays in the registers
 # The time for a point, in nanoseconds on the machine of docs/performance.md: of the twiddle
 # factors of a pass, and of what the cubic exchange does besides the passes.
-_TWIDDLES, _OVERHEAD = 1.3, 4.0
+_TWIDDLES, _OVERHEAD = 1.0, 6.0
 
 
 def coprime_factors(length: int) -> tuple[int, ...]:
@@ -89,5 +89,7 @@ class Layout:
             for cells, length in zip(self.cells.T, self.shape, strict=True)
             for factor in coprime_factors(length)
         ]
-        columns, shape = zip(*axes, strict=True)
+        # The first pass waits for the L2 cache, which hides the arithmetic of the largest radix.
+        axes.sort(key=lambda axis: -radices(axis[1])[0])
+        columns, shape = zip(*([axis for axis in axes if axis[1] > 1] or axes[:1]), strict=True)
         return Layout(np.column_stack(columns), self.basis, shape)

@@ -1,8 +1,6 @@
 """One pass of a fast Fourier transform over lanes, as straight-line code for its radix."""
 
-import cmath
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,45 +11,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from brpa_mpi.lanes.compiler import cached
+from brpa_mpi.lanes.dft import dft
 from brpa_mpi.lanes.vectors import Rows, spread
 
-
-def dft(x: list[Any]) -> list[Any]:
-    """y_k = sum_j x_j exp(-2 pi i j k / n), for anything with +, - and * by a complex number."""
-    n = len(x)
-    if n <= 2:
-        return x if n == 1 else [x[0] + x[1], x[0] - x[1]]
-    prime = next(p for p in range(2, n + 1) if n % p == 0)
-    if prime == n:
-        return _odd_dft(x)
-    a = math.gcd(n, prime**n)
-    if a < n:  # coprime factors need no twiddles (Good and Thomas)
-        b = n // a
-        rows = [dft([x[(b * i + a * j) % n] for j in range(b)]) for i in range(a)]
-        columns = [dft(list(column)) for column in zip(*rows, strict=True)]
-        return [columns[k % b][k % a] for k in range(n)]
-    a = 4 if n == 16 else prime  # Cooley and Tukey
-    b, rows = n // a, [dft(x[i::a]) for i in range(a)]
-    columns = [dft([row[k] * _root(i * k, n) for i, row in enumerate(rows)]) for k in range(b)]
-    return [columns[k % b][k // b] for k in range(n)]
-
-
-def _odd_dft(x: list[Any]) -> list[Any]:
-    """x_j and x_(n-j) share a cosine and a sine."""
-    n, half = len(x), range(1, len(x) // 2 + 1)
-    sums, differences = [x[j] + x[-j] for j in half], [x[j] - x[-j] for j in half]
-    y = [sum(sums, x[0])] * n
-    for k in half:
-        even = sum((s * _root(j * k, n).real for j, s in enumerate(sums, 1)), x[0])
-        first, *others = (d * _root(j * k, n).imag for j, d in enumerate(differences, 1))
-        odd = sum(others, first) * 1j
-        y[k], y[-k] = even + odd, even - odd
-    return y
-
-
-def _root(k: int, n: int) -> complex:
-    """exp(-2 pi i k / n), exact on the axes."""
-    return (1, -1j, -1, 1j)[4 * k // n % 4] if 4 * k % n == 0 else cmath.rect(1, -math.tau * k / n)
+# The kinds of pass. A GATHER is a FORWARD one that forms its input instead of reading `work`.
+FORWARD, BACKWARD, GATHER = range(3)
 
 
 @dataclass(frozen=True)
@@ -77,9 +41,13 @@ class _Code:
         vector = self.real.type
         return self.times(*(vector([float(x)] * vector.count) for x in (factor.real, factor.imag)))
 
+    def scaled(self, real: Any, imag: Any) -> "_Code":
+        """Each part by its own factor."""
+        return self._each("fmul", real, imag)
+
     def times(self, real: Any, imag: Any) -> "_Code":
-        straight = self._each("fmul", real, real)
-        crossed = _Code(self.builder, self.imag, self.real)._each("fmul", imag, imag)
+        straight = self.scaled(real, real)
+        crossed = _Code(self.builder, self.imag, self.real).scaled(imag, imag)
         return _Code(
             self.builder,
             self.builder.fsub(straight.real, crossed.real, flags=["fast"]),
@@ -88,20 +56,22 @@ class _Code:
 
 
 @functools.cache
-def compiled_pass(radix: int, twiddled: bool, backward: bool, dtype: type) -> int:
-    """The address of a function for `run_pass`. Each kind is compiled apart, and only if needed.
+def compiled_pass(radix: int, twiddled: bool, kind: int, dtype: type) -> int:
+    """The address of a function for `run_pass`. Each is compiled apart, and only if needed.
 
     It transforms in place each `radix` points that lie `span` apart. If `twiddled`, the factors
-    [j < span, radix - 1] follow. The `backward` pass is the adjoint: the same code with the real
-    and the imaginary parts swapped, and the factors first.
+    [j < span, radix - 1] follow. A BACKWARD pass is the adjoint: the same code with the real and
+    the imaginary parts swapped, and the factors first.
     """
 
-    def function(work: Any, points: int, span: int, twiddles: Any) -> None:
-        _butterflies(work, points, span, twiddles, radix, twiddled, backward)
+    def function(
+        work: Any, points: int, span: int, twiddles: Any, sites: Any, lanes: Any, scales: Any
+    ) -> None:
+        _butterflies(work, points, span, twiddles, (sites, lanes, scales), radix, twiddled, kind)
 
-    function.__qualname__ = f"pass_{radix}_{twiddled}_{backward}_{np.dtype(dtype)}"
-    pointer = types.CPointer(from_dtype(dtype))
-    signature = types.void(pointer, types.intp, types.intp, pointer)
+    function.__qualname__ = f"pass_{radix}_{twiddled}_{kind}_{np.dtype(dtype)}"
+    reals, whole = types.CPointer(from_dtype(dtype)), types.intp
+    signature = types.void(reals, whole, whole, reals, types.CPointer(whole), reals, reals)
     _KEPT.append(cached(function, functools.partial(cfunc, signature)))
     return _KEPT[-1].address
 
@@ -110,16 +80,23 @@ _KEPT: list[Any] = []  # the owners of the addresses
 
 
 @intrinsic
-def run_pass(typing: Any, address: Any, work: Any, points: Any, span: Any, twiddles: Any) -> Any:
-    """Call a `compiled_pass`. `work` and `twiddles` are addresses too."""
+def run_pass(
+    typing: Any, address: Any, work: Any, points: Any, span: Any, twiddles: Any, source: Any
+) -> Any:
+    """Call a `compiled_pass`. All arrays are given by their addresses.
+
+    `source` is the sites of the points, and the lanes and the scales of `operators.apply`.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, work, points, span, twiddles = arguments
-        work, twiddles = (builder.inttoptr(x, cgutils.voidptr_t) for x in (work, twiddles))
-        kind = ir.FunctionType(ir.VoidType(), [work.type, points.type, span.type, work.type])
-        builder.call(builder.inttoptr(address, kind.as_pointer()), [work, points, span, twiddles])
+        address, work, points, span, twiddles, source = arguments
+        addresses = work, twiddles, *cgutils.unpack_tuple(builder, source)
+        work, *others = (builder.inttoptr(x, cgutils.voidptr_t) for x in addresses)
+        values = [work, points, span, *others]
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.inttoptr(address, function.as_pointer()), values)
 
-    return types.void(*[types.intp] * 5), emit
+    return types.void(*[types.intp] * 5, source), emit
 
 
 @intrinsic(prefer_literal=True)
@@ -129,40 +106,55 @@ def _butterflies(
     points: Any,
     span: Any,
     twiddles: Any,
+    source: Any,
     radix: Any,
     twiddled: Any,
-    backward: Any,
+    kind: Any,
 ) -> Any:
-    size, swapped = radix.literal_value, int(backward.literal_value)
+    size, swapped = radix.literal_value, int(kind.literal_value == BACKWARD)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data, points, span, table = arguments[:4]
-        rows = Rows(builder, work.dtype, data)
+        data, points, span, table, source = arguments[:5]
+        sites, lanes, scales = cgutils.unpack_tuple(builder, source)
+        rows, lanes = Rows(builder, work.dtype, data), Rows(builder, work.dtype, lanes)
 
         def index(variable: Any, times: int, plus: int = 0) -> Any:
             return builder.add(builder.mul(variable, span.type(times)), span.type(plus))
 
+        def element(array: Any, place: Any) -> Any:
+            return builder.load(builder.gep(array, [place]))
+
+        def read(point: Any) -> _Code:
+            return _Code(builder, *(rows.load(index(point, 2, part ^ swapped)) for part in (0, 1)))
+
+        def gather(point: Any) -> _Code:
+            site = element(sites, point)
+            empty = builder.icmp_signed("<", site, site.type(0))
+            parts = [index(builder.select(empty, site.type(0), site), 2, part) for part in (0, 1)]
+            factors = [element(scales, part) for part in reversed(parts)]
+            factors = [
+                spread(builder, builder.select(empty, x.type(0), x), rows.llvm) for x in factors
+            ]
+            return _Code(builder, *map(lanes.load, parts)).scaled(*factors)
+
         def twiddle(x: list[_Code], j: Any) -> list[_Code]:
-            places = [builder.gep(table, [index(j, 2 * size - 2, t)]) for t in range(2 * size - 2)]
-            factors = [spread(builder, builder.load(place), rows.llvm) for place in places]
+            if not twiddled.literal_value:
+                return x
+            factors = [element(table, index(j, 2 * size - 2, t)) for t in range(2 * size - 2)]
+            factors = [spread(builder, factor, rows.llvm) for factor in factors]
             return [x[0], *map(_Code.times, x[1:], factors[0::2], factors[1::2])]
 
         with (
             cgutils.for_range_slice(builder, span.type(0), points, index(span, size)) as (block, _),
             cgutils.for_range(builder, span) as loop,
         ):
-            first = builder.add(block, loop.index)
             places = [
-                [index(builder.add(first, index(span, t)), 2, part ^ swapped) for part in (0, 1)]
-                for t in range(size)
+                builder.add(builder.add(block, loop.index), index(span, t)) for t in range(size)
             ]
-            x = [_Code(builder, *map(rows.load, place)) for place in places]
-            if not twiddled.literal_value:
-                y = dft(x)
-            else:
-                y = dft(twiddle(x, loop.index)) if swapped else twiddle(dft(x), loop.index)
-            for (real, imag), z in zip(places, y, strict=True):
-                rows.store(real, z.real)
-                rows.store(imag, z.imag)
+            x = list(map(gather if kind.literal_value == GATHER else read, places))
+            y = dft(twiddle(x, loop.index)) if swapped else twiddle(dft(x), loop.index)
+            for point, z in zip(places, y, strict=True):
+                rows.store(index(point, 2, swapped), z.real)
+                rows.store(index(point, 2, 1 - swapped), z.imag)
 
-    return types.void(work, points, span, twiddles, radix, twiddled, backward), emit
+    return types.void(work, points, span, twiddles, source, radix, twiddled, kind), emit

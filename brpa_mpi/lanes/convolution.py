@@ -11,24 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.lanes.butterflies import compiled_pass, run_pass
+from brpa_mpi.lanes.butterflies import BACKWARD, FORWARD, GATHER, compiled_pass, run_pass
 from brpa_mpi.lanes.compiler import inner
 from brpa_mpi.lanes.vectors import VECTOR_BYTES, load, store, zero, zero_lanes
 
 _POINT_BYTES = 2 * VECTOR_BYTES
 _L1_POINTS = 24_000 // _POINT_BYTES
-_FORWARD, _BACKWARD, _RADIX, _SPAN, _TWIDDLES = range(5)  # the columns of `passes`
+_RADIX, _SPAN, _TWIDDLES = 2, 3, 4  # the columns of `passes`, after FORWARD and BACKWARD
 
 
 class Convolution(NamedTuple):
-    work: Array  # [sublattice and point, 2, lane]
+    result: Array  # [sublattice and point, 2, lane], which the transforms work in
     sites: Array  # the site at each point, or -1
-    result: Array  # `work` again
     passes: Array
     outer_passes: int  # the later ones stay within blocks that fit the L1 cache
     twiddles: Array
     spectrum: Array  # [wave, sublattice, sublattice, 2]
-    opposites: Array  # for each pair of waves (k, -k): the two, and whether they differ
+    opposites: Array  # the wave -k of each wave k
     scratch: Array
 
 
@@ -38,60 +37,68 @@ def convolution(
     """For V[sublattice, sublattice, *k], the `radices` of each axis, and the point of each site."""
     sublattices, shape = len(spectrum), spectrum.shape[2:]
     span = length = math.prod(shape)
-    passes, tables = [], [np.zeros(0)]
+    passes: list[list[int]] = []
+    tables: list[Array] = []
     for axis, factors in enumerate(radices):
         stride = math.prod(shape[axis + 1 :])
         for radix in factors:
             span //= radix
-            functions = [compiled_pass(radix, span > stride, back, dtype) for back in (False, True)]
+            kinds = FORWARD if passes else GATHER, BACKWARD
+            functions = [compiled_pass(radix, span > stride, kind, dtype) for kind in kinds]
             passes.append([*functions, radix, span, sum(map(len, tables))])
             turns = np.outer(np.arange(span) // stride, range(1, radix)) * stride / (span * radix)
             tables.append(np.exp(-2j * np.pi * turns).view(float).ravel())
-    outer = sum(x[_RADIX] * x[_SPAN] * sublattices > _L1_POINTS for x in passes)
+    outer = sum(x[_RADIX] * x[_SPAN] * sublattices > _L1_POINTS for x in passes[1:]) + 1
 
     frequencies = np.ix_(*(np.arange(math.prod(x)).reshape(x[::-1]).T.ravel() for x in radices))
     plus = np.ravel_multi_index(frequencies, shape).ravel()  # the k of each wave
     minus = np.ravel_multi_index([-k for k in frequencies], shape, "wrap").ravel()
-    opposite = np.argsort(plus)[minus]
-    waves = np.flatnonzero(np.arange(length) <= opposite)
     values = spectrum.reshape(sublattices, sublattices, -1)[:, :, plus].transpose(2, 0, 1)
     sites = np.full(sublattices * length, -1)
     sites[places] = range(len(places))
-    work = zero_lanes(len(sites), dtype)
     return Convolution(
-        work,
+        zero_lanes(len(sites), dtype),
         sites,
-        work,
-        np.array(passes, np.intp).reshape(-1, 5),
+        np.array(passes, np.intp),
         outer,
         np.concatenate(tables).astype(dtype),
         np.stack([values.real, values.imag], axis=3).astype(dtype, order="C"),
-        np.column_stack([waves, opposite[waves], waves != opposite[waves]]),
+        np.argsort(plus)[minus],
         zero_lanes(sublattices, dtype),
     )
 
 
 @inner
-def _transform(v: Convolution, first: int, last: int, start: int, points: int, way: int) -> None:
-    """The passes from `first` up to `last`, or their inverses, on some points."""
-    work = v.work.ctypes.data + start * _POINT_BYTES
-    for step in range(last - first):
-        row = first + step if way == _FORWARD else last - 1 - step
-        twiddles = v.twiddles.ctypes.data + v.passes[row, _TWIDDLES] * v.twiddles.itemsize
-        run_pass(v.passes[row, way], work, points, v.passes[row, _SPAN], twiddles)
+def _run(v: Convolution, row: int, way: int, start: int, points: int, source: Any) -> None:
+    work = v.result.ctypes.data + start * _POINT_BYTES
+    twiddles = v.twiddles.ctypes.data + v.passes[row, _TWIDDLES] * v.twiddles.itemsize
+    run_pass(v.passes[row, way], work, points, v.passes[row, _SPAN], twiddles, source)
 
 
 @inner
-def _block_length(v: Convolution) -> int:
-    return v.passes[v.outer_passes - 1, _SPAN] if v.outer_passes else len(v.spectrum)
+def _begin(v: Convolution, lanes: Array, scales: Array) -> int:
+    """The outer passes of the transform. They leave blocks of the returned length."""
+    source = v.sites.ctypes.data, lanes.ctypes.data, scales.ctypes.data
+    for row in range(v.outer_passes):
+        _run(v, row, FORWARD, 0, len(v.result), source)
+    return v.passes[v.outer_passes - 1, _SPAN]
+
+
+@inner
+def _transform_block(v: Convolution, first: int, block: int, way: int) -> None:
+    """The inner passes, or their inverses, on one block of each sublattice."""
+    for start in range(first, len(v.result), len(v.spectrum)):
+        for step in range(len(v.passes) - v.outer_passes):
+            row = v.outer_passes + step if way == FORWARD else len(v.passes) - 1 - step
+            _run(v, row, way, start, block, (0, 0, 0))
 
 
 @inner
 def _potential(v: Convolution, wave: int, a: int) -> tuple[Any, Any]:
     """sum_b V_ab(k) Z_b(k)."""
-    real = imag = zero(v.work)
+    real = imag = zero(v.result)
     for b in range(len(v.scratch)):
-        x, y = load(v.work, b * len(v.spectrum) + wave)
+        x, y = load(v.result, b * len(v.spectrum) + wave)
         real = real + x * v.spectrum[wave, a, b, 0] - y * v.spectrum[wave, a, b, 1]
         imag = imag + y * v.spectrum[wave, a, b, 0] + x * v.spectrum[wave, a, b, 1]
     return real, imag
@@ -101,8 +108,8 @@ def _potential(v: Convolution, wave: int, a: int) -> tuple[Any, Any]:
 def _multiply(v: Convolution, start: int, stop: int) -> None:
     if len(v.scratch) == 1:  # V(k) is real
         for wave in range(start, stop):
-            x, y = load(v.work, wave)
-            store(v.work, wave, x * v.spectrum[wave, 0, 0, 0], y * v.spectrum[wave, 0, 0, 0])
+            x, y = load(v.result, wave)
+            store(v.result, wave, x * v.spectrum[wave, 0, 0, 0], y * v.spectrum[wave, 0, 0, 0])
         return
     for wave in range(start, stop):
         for a in range(len(v.scratch)):
@@ -110,38 +117,45 @@ def _multiply(v: Convolution, start: int, stop: int) -> None:
             store(v.scratch, a, x, y)
         for a in range(len(v.scratch)):
             x, y = load(v.scratch, a)
-            store(v.work, a * len(v.spectrum) + wave, x, y)
+            store(v.result, a * len(v.spectrum) + wave, x, y)
 
 
-def apply(v: Convolution) -> None:
-    length, block, count = len(v.spectrum), _block_length(v), len(v.passes)
-    _transform(v, 0, v.outer_passes, 0, len(v.work), _FORWARD)
-    for first in range(0, length, block):
-        for start in range(first, len(v.work), length):
-            _transform(v, v.outer_passes, count, start, block, _FORWARD)
+@inner
+def _parseval(v: Convolution, start: int, stop: int) -> Any:
+    """1/2 Im Z(-k) V(k) Z(k), summed over the pairs (k, -k) that begin among these waves."""
+    total = zero(v.result)
+    for wave in range(start, stop):
+        opposite = v.opposites[wave]
+        weight = 1.0 if opposite > wave else 0.5
+        if opposite >= wave and len(v.scratch) == 1:
+            (x, y), (real, imag) = load(v.result, wave), load(v.result, opposite)
+            total = total + (x * imag + y * real) * (v.spectrum[wave, 0, 0, 0] * weight)
+        elif opposite >= wave:
+            for a in range(len(v.scratch)):
+                x, y = _potential(v, wave, a)
+                real, imag = load(v.result, a * len(v.spectrum) + opposite)
+                total = total + (x * imag + y * real) * weight
+    return total
+
+
+def apply(v: Convolution, lanes: Array, scales: Array) -> None:
+    block = _begin(v, lanes, scales)
+    for first in range(0, len(v.spectrum), block):
+        _transform_block(v, first, block, FORWARD)
         _multiply(v, first, first + block)
-        for start in range(first, len(v.work), length):
-            _transform(v, v.outer_passes, count, start, block, _BACKWARD)
-    _transform(v, 0, v.outer_passes, 0, len(v.work), _BACKWARD)
+        _transform_block(v, first, block, BACKWARD)
+    for row in range(v.outer_passes - 1, -1, -1):
+        _run(v, row, BACKWARD, 0, len(v.result), (0, 0, 0))
 
 
-def cross_energy(v: Convolution) -> Any:
-    """1/2 Im sum_k Z(-k) V(k) Z(k), by Parseval's theorem. The terms k and -k are equal."""
-    block = _block_length(v)
-    _transform(v, 0, v.outer_passes, 0, len(v.work), _FORWARD)
-    for start in range(0, len(v.work), block):
-        _transform(v, v.outer_passes, len(v.passes), start, block, _FORWARD)
-    total = zero(v.work)
-    if len(v.scratch) == 1:
-        for pair in range(len(v.opposites)):
-            x, y = load(v.work, v.opposites[pair, 0])
-            real, imag = load(v.work, v.opposites[pair, 1])
-            weight = v.spectrum[v.opposites[pair, 0], 0, 0, 0]
-            total = total + (x * imag + y * real) * (weight if v.opposites[pair, 2] else weight / 2)
-        return total
-    for pair in range(len(v.opposites)):
-        for a in range(len(v.scratch)):
-            x, y = _potential(v, v.opposites[pair, 0], a)
-            real, imag = load(v.work, a * len(v.spectrum) + v.opposites[pair, 1])
-            total = total + (x * imag + y * real) * (1.0 if v.opposites[pair, 2] else 0.5)
+def cross_energy(v: Convolution, lanes: Array, scales: Array) -> Any:
+    """By Parseval's theorem, without the inverse. The waves -k of a block make up one block."""
+    block, total = _begin(v, lanes, scales), zero(lanes)
+    for first in range(0, len(v.spectrum), block):
+        partner = v.opposites[first] // block * block
+        if partner > first:
+            _transform_block(v, partner, block, FORWARD)
+        if partner >= first:
+            _transform_block(v, first, block, FORWARD)
+            total = total + _parseval(v, first, first + block)
     return total

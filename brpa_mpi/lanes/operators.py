@@ -1,7 +1,7 @@
 """The forms of V that compiled loops can apply.
 
-Each has an array `work`, for the caller to fill, and `sites`: the site at each of its points, or
--1 where the caller must put zeros.
+They act on z[x] = (lanes[x, 0] scales[x, 1], lanes[x, 1] scales[x, 0]), which a transform forms as
+it reads. Each has an array `result`, and `sites`: the site at each of its points, or -1 for none.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from numba.extending import overload
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.lanes import convolution
-from brpa_mpi.lanes.compiler import OPTIONS
+from brpa_mpi.lanes.compiler import OPTIONS, inner
 from brpa_mpi.lanes.convolution import Convolution
 from brpa_mpi.lanes.vectors import load, store, zero, zero_lanes
 
@@ -55,18 +55,26 @@ def sparse(matrix: Array, dtype: type) -> Sparse:
     )
 
 
-def apply(v: Operator) -> None:
-    """Put V applied to `v.work` in `v.result`, which may be the same memory."""
+def apply(v: Operator, lanes: Array, scales: Array) -> None:
+    """Put V z in `v.result`."""
     raise TypeError("only compiled code can apply an operator")
 
 
-def cross_energy(v: Operator) -> Any:
-    """Re(z) V Im(z) for each lane z of `v.work`, which is lost."""
+def cross_energy(v: Operator, lanes: Array, scales: Array) -> Any:
+    """Re(z) V Im(z), for each lane."""
     raise TypeError("only compiled code can apply an operator")
 
 
-def _apply_dense(v: Dense) -> None:
+@inner
+def _form_z(work: Array, lanes: Array, scales: Array) -> None:
+    for site in range(len(work)):
+        x, y = load(lanes, site)
+        store(work, site, x * scales[site, 1], y * scales[site, 0])
+
+
+def _apply_dense(v: Dense, lanes: Array, scales: Array) -> None:
     """Four sites at a time fill the pipeline. BLAS is slower with so few columns."""
+    _form_z(v.work, lanes, scales)
     for block in range(len(v.matrix)):
         x0 = y0 = x1 = y1 = x2 = y2 = x3 = y3 = zero(v.work)
         for site in range(len(v.work)):
@@ -81,7 +89,8 @@ def _apply_dense(v: Dense) -> None:
         store(v.result, 4 * block + 3, x3, y3)
 
 
-def _apply_sparse(v: Sparse) -> None:
+def _apply_sparse(v: Sparse, lanes: Array, scales: Array) -> None:
+    _form_z(v.work, lanes, scales)
     for site in range(len(v.work)):
         real = imag = zero(v.work)
         for entry in range(v.starts[site], v.starts[site + 1]):
@@ -90,8 +99,8 @@ def _apply_sparse(v: Sparse) -> None:
         store(v.result, site, real, imag)
 
 
-def _energy_by_applying(v: Dense | Sparse) -> Any:
-    apply(v)
+def _energy_by_applying(v: Dense | Sparse, lanes: Array, scales: Array) -> Any:
+    apply(v, lanes, scales)
     total = zero(v.work)
     for site in range(len(v.work)):
         total = total + load(v.work, site)[0] * load(v.result, site)[1]
@@ -99,11 +108,11 @@ def _energy_by_applying(v: Dense | Sparse) -> Any:
 
 
 @overload(apply, jit_options=OPTIONS, strict=False)
-def _choose_apply(v: Any) -> Callable[..., None]:
+def _choose_apply(v: Any, lanes: Any, scales: Any) -> Callable[..., None]:
     choices: dict[type, Callable[..., None]] = {Dense: _apply_dense, Sparse: _apply_sparse}
     return choices.get(v.instance_class, convolution.apply)
 
 
 @overload(cross_energy, jit_options=OPTIONS, strict=False)
-def _choose_cross_energy(v: Any) -> Callable[..., Any]:
+def _choose_cross_energy(v: Any, lanes: Any, scales: Any) -> Callable[..., Any]:
     return convolution.cross_energy if v.instance_class is Convolution else _energy_by_applying

@@ -13,7 +13,7 @@ import brpa_mpi
 from brpa_mpi import models
 from brpa_mpi.hamiltonian.fft_kernel import FftKernel
 from brpa_mpi.hamiltonian.layout import Layout
-from brpa_mpi.lanes.butterflies import dft
+from brpa_mpi.lanes.dft import dft
 from tests.operators import check_operator
 
 
