@@ -73,9 +73,7 @@ def one_shot(_: str) -> None:
 
 
 def molecules(scratch: str) -> None:
-    found = measure(
-        "benzene", parts=["rpa+sosex", "pyscf rpa", "mp2", "pyscf mp2"], scratch=scratch
-    )
+    found = measure("benzene", scratch=scratch)
     for ours, theirs, limit in (("rpa+sosex", "pyscf rpa", 4), ("mp2", "pyscf mp2", 1)):
         mine, other = found[ours], found[theirs]
         note = f"{mine['seconds']:.2f} s against {other['seconds']:.2f} s"
@@ -90,23 +88,18 @@ def molecules(scratch: str) -> None:
 
 
 def ranks(scratch: str) -> None:
-    """One and two ranks take turns, and the round with the median ratio is shown."""
     works = {
-        "H350, RPA+SOSEX": lambda n: measure(
-            "run", n, settings=ring(350, method="rpa+sosex"), repeats=3
-        ),
-        "H350, BRPA": lambda n: measure("run", n, settings=ring(350)),
-        "Benzene, RPA+SOSEX": lambda n: measure(
-            "benzene", n, parts=["rpa+sosex"], scratch=scratch, repeats=2
-        )["rpa+sosex"],
+        "H350, BRPA": {"settings": ring(350), "repeats": 3},
+        "H350, RPA+SOSEX": {"settings": ring(350, method="rpa+sosex"), "repeats": 12},
+        "Benzene, RPA+SOSEX": {"scratch": scratch, "repeats": 8},
     }
     for name, work in works.items():
-        rounds = [(work(1), work(2)) for _ in range(3)]
-        one, two = sorted(rounds, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[1]
-        note = f"{one['seconds']:.2f} s against {two['seconds']:.2f} s"
-        row(f"{name}, 2 ranks over 1", one["seconds"] / two["seconds"], 1.8, True, note)
-        energy = "e_tot" if "e_tot" in one else "energy"
-        row(f"{name}, energy on 2 ranks less 1", abs(one[energy] - two[energy]), 1e-9)
+        found = measure("speed_up", 2, **work)
+        note = f"{found['one']:.2f} s against {found['all']:.2f} s; "
+        note += f"two separate runs reach {2 * found['one'] / found['each']:.2f}"
+        row(f"{name}, 2 ranks over 1", found["one"] / found["all"], 1.8, True, note)
+        one, two = found["energies"]
+        row(f"{name}, energy on 2 ranks less 1", abs(one - two), 1e-9)
 
 
 def auto(_: str) -> None:

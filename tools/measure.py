@@ -167,15 +167,12 @@ def choice(settings: dict) -> dict:
     return {"algorithm": problem.setup.algorithm_for(hartree_fock_channels(problem))}
 
 
-def benzene(parts: list[str], scratch: str, repeats: int = 3) -> dict:
-    """Seconds and energies on one RHF object in cc-pVTZ. `scratch` keeps its orbitals."""
+def benzene_mean_field(scratch: str):
+    """An RHF object in cc-pVTZ. `scratch` keeps its orbitals."""
     import numpy as np
     from pyscf import gto, scf
-    from pyscf.gw import rpa
-    from pyscf.mp import dfmp2
 
     from brpa_mpi.parallel import team_of
-    from brpa_mpi.pyscf import SOSEX
 
     angles = np.arange(6) * np.pi / 3
     atoms = [
@@ -197,27 +194,72 @@ def benzene(parts: list[str], scratch: str, repeats: int = 3) -> dict:
     team_of().on_root(converge)
     for name in names:
         setattr(mf, name, np.load(saved)[name][()])
+    return mf
+
+
+def benzene(scratch: str, repeats: int = 5) -> dict:
+    """Median seconds, and energies, of ours and PySCF's in turns."""
+    from pyscf.gw import rpa
+    from pyscf.mp import dfmp2
+
+    from brpa_mpi.pyscf import SOSEX
+
+    mf = benzene_mean_field(scratch)
     works = {
         "rpa+sosex": lambda: SOSEX(mf).run().e_direct,
         "mp2": lambda: SOSEX(mf).run(method="mp2").e_corr,
         "pyscf rpa": lambda: rpa.RPA(mf).run().e_corr,
         "pyscf mp2": lambda: dfmp2.DFMP2(mf).kernel(with_t2=False)[0],
     }
-    rounds = [{part: timed(works[part]) for part in parts} for _ in range(repeats)]
+    rounds = [{part: timed(work) for part, work in works.items()} for _ in range(repeats)]
     return {
         part: {
-            "seconds": float(np.median([r[part][0] for r in rounds])),
+            "seconds": statistics.median(r[part][0] for r in rounds),
             "energy": rounds[0][part][1],
         }
-        for part in parts
+        for part in works
     }
+
+
+def speed_up(repeats: int, settings: dict | None = None, scratch: str = "") -> dict:
+    """A model, or benzene, in turns: on one rank, on all, and as a separate run on each.
+
+    The separate runs share nothing but the machine, so they show the most that it allows.
+    """
+    from mpi4py import MPI
+
+    from brpa_mpi.parallel import team_of
+    from brpa_mpi.pyscf import SOSEX
+    from brpa_mpi.runtime import Runtime
+    from brpa_mpi.session import calculate
+
+    world = MPI.COMM_WORLD
+    system = problem_for(settings) if settings else benzene_mean_field(scratch)
+
+    def energy(comm) -> float | None:
+        e_tot = None
+        if comm is not None and settings:
+            e_tot = calculate(system, Runtime(team_of(comm))).e_tot
+        elif comm is not None:
+            e_tot = SOSEX(system).run(comm=comm).e_tot
+        others = world.Ibarrier()
+        while not others.Test():  # a blocking wait would keep the idle core busy
+            time.sleep(0.005)
+        return e_tot
+
+    energy(world)  # loads the code
+    ways = {"one": MPI.COMM_SELF if world.rank == 0 else None, "all": world, "each": MPI.COMM_SELF}
+    rounds = [
+        {way: timed(lambda c=c: energy(c)) for way, c in ways.items()} for _ in range(repeats)
+    ]
+    seconds = {way: statistics.mean(r[way][0] for r in rounds) for way in ways}
+    return seconds | {"energies": [rounds[0][way][1] for way in ("one", "all")]}
 
 
 if __name__ == "__main__":
     from brpa_mpi.parallel import team_of
 
-    content = {"run": run, "cycle": cycle, "choice": choice, "benzene": benzene}[sys.argv[1]](
-        **json.loads(sys.argv[2])
-    )
+    tasks = {task.__name__: task for task in (run, cycle, choice, benzene, speed_up)}
+    content = tasks[sys.argv[1]](**json.loads(sys.argv[2]))
     if team_of().is_root:
         print(json.dumps(content))

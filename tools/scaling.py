@@ -14,7 +14,7 @@ SITES, RANKS_PER_NODE = 4000, 32
 BANDWIDTH = 10e9  # bytes a second between nodes
 # Ranks that a step can keep busy, from its number of work items.
 MOST_RANKS = {
-    "exchange": SITES / 3,
+    "exchange": SITES / 16 * (SITES / 1024 + 0.5),
     "screening": SITES / 16,
     "pair sums": SITES / 32,
     "direct sigma": SITES / 32,

@@ -80,9 +80,9 @@ class Workload:
         return math.ceil((self.digits + margin) * (self.width + 2.2) / math.pi**2)
 
     @property
-    def times(self) -> int:
-        """M'."""
-        return max(2, round((self.digits - 3.3) * (self.width + 1.6) / math.pi**2 + 1.1))
+    def times(self) -> float:
+        """The expected M'. Rounding it would make its square jump."""
+        return max(2, (self.digits - 3.3) * (self.width + 1.6) / math.pi**2 + 1.1)
 
     @property
     def itemsize(self) -> int:
@@ -130,10 +130,10 @@ def _amplitudes(work: Workload, explicit: bool) -> Cost:
     """Pair sums, screening and the direct part of sigma."""
     n, m, stack = work.size, work.nodes, 8.0 * work.nodes * work.size**2
     if explicit:
-        sums = (m + 1) * work.pairs * n * (1.3 * n + 150) * work.small
+        sums = (min(m, 4) + 0.5) * work.pairs * n * (1.3 * n + 150) * work.small
     else:
         sums = (2.5 + 7 * work.request.sigma) * (m + 10) * len(work.counts) * n**3 * work.small**2
-    vertices = 8.0 * work.pairs * n * explicit
+    vertices = 12.0 * work.pairs * n * explicit  # in both precisions
     serial = (20 * n**3 * work.on_grid + 3 * _MILLISECOND) + 8 * _MILLISECOND * (not explicit)
     if work.request.amplitudes == "adiabatic":
         solve = 45 * 1.6 * m * n**3 * work.small
@@ -146,10 +146,10 @@ def _amplitudes(work: Workload, explicit: bool) -> Cost:
     if work.request.sigma or work.request.verified:
         held, split = 3.0, 7.0  # stacks beside the Q_m
     elif for_exchange:  # L takes fewer nodes, and single precision
-        solve, held, split = 0.6 * solve, 1.8, 3.6
+        solve, held, split = 0.5 * solve, 1.5, 4.3
     else:  # the frequency integral alone
         solve, held, split = 0.1 * solve, 1.0, 0.0
-    shared, private = vertices + (held + (not explicit)) * stack, explicit * stack + 32.0 * n**2
+    shared, private = vertices + (held + 1) * stack, explicit * stack / 2 + 32.0 * n**2
     return Cost(sums + solve, serial, shared, split * stack, private, n / 16)
 
 
@@ -163,24 +163,22 @@ def _times_search(work: Workload) -> float:
 
 def _cubic(work: Workload) -> Cost:
     n, times, channels = work.size, work.times, len(work.counts)
-    core = (1.6 + 400 / n) * work.nodes**2 * n**3 * work.screened
+    core = (1.2 + 200 / n) * work.nodes**2 * n**3 * work.screened
     if work.diagonal:
         per_block = 2.0 * work.small
     else:
         kernel = work.hamiltonian.kernel.within(1e5 * 3e-5 * math.exp(-work.digits))
-        precision = 1.5 if work.itemsize == 8 else 1.2
-        per_block = (
-            (kernel.cost + 110) * precision
-            if work.request.sigma
-            else (kernel.cost / 2 + 45) * precision
-        )
+        per_block = 0.85 * kernel.cost + 50 if work.request.sigma else 0.48 * kernel.cost + 20
+        per_block *= work.itemsize / 8
     blocks = times**2 if work.screened or work.diagonal else times
-    loop = channels * (blocks * per_block + 4 * times**2) * n**3 * (1 + 30 / n)
+    singles = 5 * times**2 * work.request.sigma
+    loop = channels * (blocks * per_block + singles + 5 * times) * n**3 * (1 + 16 / n)
     tables = channels * 6.0 * work.itemsize * times * n**2
     sums = channels * (16.0 * times + 32) * n**2 * work.request.sigma
-    private = sums + 48.0 * n**2 + (0 if work.diagonal else 110e6)  # numba and FFTW
+    private = sums + 48.0 * n**2 + (0 if work.diagonal else 110e6)  # numba
     shared = _held_amplitudes(work) + tables
-    return Cost(core + loop, _times_search(work), shared, 0, private, n / 3)
+    serial, tiles = _times_search(work) + 15 * _MILLISECOND, n / 16 * max(1, n / 1024 + 0.5)
+    return Cost(core + loop, serial, shared, 0, private, tiles)
 
 
 def _quartic(work: Workload) -> Cost:
@@ -212,13 +210,13 @@ def _quintic(work: Workload, block_bytes: float) -> Cost:
         (gemms + request.sigma) * (1.2 if single else 2.3) * n + 250 + 400 * request.sigma
     )
     ring = request.amplitudes == "ring"
-    time += ring * work.nodes * work.pairs * n**2 * (1.0 if single else 2.3) * work.small
+    time += ring * min(work.nodes, 6) * work.pairs * n**2 * (1.0 if single else 2.3) * work.small
     if request.sigma:
         integrals += sum(hamiltonian.vertex_cost(sum(c), sum(c)) for c in work.counts)
     occupied, virtual = np.max(work.counts, axis=0).tolist()
     block = min(block_bytes, 8.0 * min(occupied * virtual, max(1024, virtual)) * max(n, virtual))
     shared = (
-        vertices * (2 if ring or not work.on_grid else 1)
+        vertices * (2 + 0.5 * (not single) if ring else 1 + (not work.on_grid))
         + min(2 * block_bytes, 4 * vertices) * request.sigma
     )
     calls = 0.25 * _MILLISECOND * occupied * len(work.counts) ** 2
