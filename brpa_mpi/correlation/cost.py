@@ -82,7 +82,8 @@ class Workload:
     @property
     def times(self) -> float:
         """The expected M'. Rounding it would make its square jump."""
-        return max(2, (self.digits - 3.3) * (self.width + 1.6) / math.pi**2 + 1.1)
+        margin = 0.5 if self.request.sigma else 1.1
+        return max(2, (self.digits - 3.3) * (self.width + 1.6) / math.pi**2 + margin)
 
     @property
     def itemsize(self) -> int:
@@ -168,7 +169,7 @@ def _cubic(work: Workload) -> Cost:
         per_block = 2.0 * work.small
     else:
         kernel = work.hamiltonian.kernel.within(1e5 * 3e-5 * math.exp(-work.digits))
-        per_block = 0.85 * kernel.cost + 50 if work.request.sigma else 0.48 * kernel.cost + 20
+        per_block = 0.8 * kernel.cost + 48 if work.request.sigma else 0.48 * kernel.cost + 20
         per_block *= work.itemsize / 8
     blocks = times**2 if work.screened or work.diagonal else times
     singles = 5 * times**2 * work.request.sigma

@@ -14,8 +14,9 @@ from brpa_mpi.lanes.compiler import cached
 from brpa_mpi.lanes.dft import dft
 from brpa_mpi.lanes.vectors import Rows, spread
 
-# The kinds of pass. A GATHER is a FORWARD one that forms its input instead of reading `work`.
-FORWARD, BACKWARD, GATHER = range(3)
+# The kinds of pass. GATHER is FORWARD, but forms its input instead of reading `work`. FILTER is
+# FORWARD, a product with the real spectrum that `twiddles` then points to, and BACKWARD.
+FORWARD, BACKWARD, GATHER, FILTER = range(4)
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,12 @@ class _Code:
         """Each part by its own factor."""
         return self._each("fmul", real, imag)
 
+    def swapped(self) -> "_Code":
+        return _Code(self.builder, self.imag, self.real)
+
     def times(self, real: Any, imag: Any) -> "_Code":
         straight = self.scaled(real, real)
-        crossed = _Code(self.builder, self.imag, self.real).scaled(imag, imag)
+        crossed = self.swapped().scaled(imag, imag)
         return _Code(
             self.builder,
             self.builder.fsub(straight.real, crossed.real, flags=["fast"]),
@@ -111,7 +115,7 @@ def _butterflies(
     twiddled: Any,
     kind: Any,
 ) -> Any:
-    size, swapped = radix.literal_value, int(kind.literal_value == BACKWARD)
+    size, way = radix.literal_value, kind.literal_value
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data, points, span, table, source = arguments[:5]
@@ -125,7 +129,7 @@ def _butterflies(
             return builder.load(builder.gep(array, [place]))
 
         def read(point: Any) -> _Code:
-            return _Code(builder, *(rows.load(index(point, 2, part ^ swapped)) for part in (0, 1)))
+            return _Code(builder, *(rows.load(index(point, 2, part)) for part in (0, 1)))
 
         def gather(point: Any) -> _Code:
             site = element(sites, point)
@@ -151,10 +155,16 @@ def _butterflies(
             places = [
                 builder.add(builder.add(block, loop.index), index(span, t)) for t in range(size)
             ]
-            x = list(map(gather if kind.literal_value == GATHER else read, places))
-            y = dft(twiddle(x, loop.index)) if swapped else twiddle(dft(x), loop.index)
-            for point, z in zip(places, y, strict=True):
-                rows.store(index(point, 2, swapped), z.real)
-                rows.store(index(point, 2, 1 - swapped), z.imag)
+            x = list(map(gather if way == GATHER else read, places))
+            if way != BACKWARD:
+                x = twiddle(dft(x), loop.index)
+            if way == FILTER:
+                spectrum = [spread(builder, element(table, point), rows.llvm) for point in places]
+                x = list(map(_Code.scaled, x, spectrum, spectrum))
+            if way in (BACKWARD, FILTER):
+                x = [z.swapped() for z in dft(twiddle([z.swapped() for z in x], loop.index))]
+            for point, z in zip(places, x, strict=True):
+                rows.store(index(point, 2), z.real)
+                rows.store(index(point, 2, 1), z.imag)
 
     return types.void(work, points, span, twiddles, source, radix, twiddled, kind), emit

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.lanes.butterflies import BACKWARD, FORWARD, GATHER, compiled_pass, run_pass
+from brpa_mpi.lanes.butterflies import BACKWARD, FILTER, FORWARD, GATHER, compiled_pass, run_pass
 from brpa_mpi.lanes.compiler import inner
 from brpa_mpi.lanes.vectors import VECTOR_BYTES, load, store, zero, zero_lanes
 
@@ -25,7 +25,9 @@ class Convolution(NamedTuple):
     sites: Array  # the site at each point, or -1
     passes: Array
     outer_passes: int  # the later ones stay within blocks that fit the L1 cache
+    filter: int  # the innermost pass as a FILTER, or 0 where V(k) is a matrix
     twiddles: Array
+    real_spectrum: Array
     spectrum: Array  # [wave, sublattice, sublattice, 2]
     opposites: Array  # the wave -k of each wave k
     scratch: Array
@@ -61,7 +63,11 @@ def convolution(
         sites,
         np.array(passes, np.intp),
         outer,
+        compiled_pass(radix, False, FILTER, dtype)
+        if sublattices == 1 and outer < len(passes)
+        else 0,
         np.concatenate(tables).astype(dtype),
+        values[:, 0, 0].real.astype(dtype, order="C"),
         np.stack([values.real, values.imag], axis=3).astype(dtype, order="C"),
         np.argsort(plus)[minus],
         zero_lanes(sublattices, dtype),
@@ -85,11 +91,11 @@ def _begin(v: Convolution, lanes: Array, scales: Array) -> int:
 
 
 @inner
-def _transform_block(v: Convolution, first: int, block: int, way: int) -> None:
-    """The inner passes, or their inverses, on one block of each sublattice."""
+def _transform_block(v: Convolution, first: int, block: int, way: int, last: int) -> None:
+    """The inner passes before `last`, or their inverses, on one block of each sublattice."""
     for start in range(first, len(v.result), len(v.spectrum)):
-        for step in range(len(v.passes) - v.outer_passes):
-            row = v.outer_passes + step if way == FORWARD else len(v.passes) - 1 - step
+        for step in range(last - v.outer_passes):
+            row = v.outer_passes + step if way == FORWARD else last - 1 - step
             _run(v, row, way, start, block, (0, 0, 0))
 
 
@@ -106,10 +112,10 @@ def _potential(v: Convolution, wave: int, a: int) -> tuple[Any, Any]:
 
 @inner
 def _multiply(v: Convolution, start: int, stop: int) -> None:
-    if len(v.scratch) == 1:  # V(k) is real
-        for wave in range(start, stop):
-            x, y = load(v.result, wave)
-            store(v.result, wave, x * v.spectrum[wave, 0, 0, 0], y * v.spectrum[wave, 0, 0, 0])
+    if v.filter:
+        work = v.result.ctypes.data + start * _POINT_BYTES
+        spectrum = v.real_spectrum.ctypes.data + start * v.real_spectrum.itemsize
+        run_pass(v.filter, work, stop - start, 1, spectrum, (0, 0, 0))
         return
     for wave in range(start, stop):
         for a in range(len(v.scratch)):
@@ -129,7 +135,7 @@ def _parseval(v: Convolution, start: int, stop: int) -> Any:
         weight = 1.0 if opposite > wave else 0.5
         if opposite >= wave and len(v.scratch) == 1:
             (x, y), (real, imag) = load(v.result, wave), load(v.result, opposite)
-            total = total + (x * imag + y * real) * (v.spectrum[wave, 0, 0, 0] * weight)
+            total = total + (x * imag + y * real) * (v.real_spectrum[wave] * weight)
         elif opposite >= wave:
             for a in range(len(v.scratch)):
                 x, y = _potential(v, wave, a)
@@ -139,11 +145,11 @@ def _parseval(v: Convolution, start: int, stop: int) -> Any:
 
 
 def apply(v: Convolution, lanes: Array, scales: Array) -> None:
-    block = _begin(v, lanes, scales)
+    block, last = _begin(v, lanes, scales), len(v.passes) - (v.filter != 0)
     for first in range(0, len(v.spectrum), block):
-        _transform_block(v, first, block, FORWARD)
+        _transform_block(v, first, block, FORWARD, last)
         _multiply(v, first, first + block)
-        _transform_block(v, first, block, BACKWARD)
+        _transform_block(v, first, block, BACKWARD, last)
     for row in range(v.outer_passes - 1, -1, -1):
         _run(v, row, BACKWARD, 0, len(v.result), (0, 0, 0))
 
@@ -154,8 +160,8 @@ def cross_energy(v: Convolution, lanes: Array, scales: Array) -> Any:
     for first in range(0, len(v.spectrum), block):
         partner = v.opposites[first] // block * block
         if partner > first:
-            _transform_block(v, partner, block, FORWARD)
+            _transform_block(v, partner, block, FORWARD, len(v.passes))
         if partner >= first:
-            _transform_block(v, first, block, FORWARD)
+            _transform_block(v, first, block, FORWARD, len(v.passes))
             total = total + _parseval(v, first, first + block)
     return total
