@@ -31,13 +31,12 @@ def add_potentials(
     for column, q in enumerate(points):
         apply(v, mine, g[q])
         k = load_row(core, column)
-        for point, x in enumerate(v.sites):
-            if x >= 0:
-                straight, mirror = load(v.result, point)
-                straight, mirror = straight * k, mirror * k
-                f1, f2 = load(my_f, x)
-                store(my_f, x, f1 + straight * g[q, x, 0], f2 + mirror * g[q, x, 1])
-                w, o = load(mine, x)
-                to_f1, to_f2 = totals(mirror * w, straight * o)
-                f[q, x, 0] += to_f1
-                f[q, x, 1] += to_f2
+        for x, point in enumerate(v.places):
+            straight, mirror = load(v.result, point)
+            straight, mirror = straight * k, mirror * k
+            f1, f2 = load(my_f, x)
+            store(my_f, x, f1 + straight * g[q, x, 0], f2 + mirror * g[q, x, 1])
+            w, o = load(mine, x)
+            to_f1, to_f2 = totals(mirror * w, straight * o)
+            f[q, x, 0] += to_f1
+            f[q, x, 1] += to_f2

@@ -60,20 +60,23 @@ class _Code:
 
 
 @functools.cache
-def compiled_pass(radix: int, twiddled: bool, kind: int, dtype: type) -> int:
+def compiled_pass(radix: int, live: int, twiddled: bool, kind: int, dtype: type) -> int:
     """The address of a function for `run_pass`. Each is compiled apart, and only if needed.
 
     It transforms in place each `radix` points that lie `span` apart. If `twiddled`, the factors
     [j < span, radix - 1] follow. A BACKWARD pass is the adjoint: the same code with the real and
-    the imaginary parts swapped, and the factors first.
+    the imaginary parts swapped, and the factors first. In the outermost pass, only the first `live`
+    of the `radix` points ever hold a site; the arithmetic for the others drops out.
     """
 
     def function(
         work: Any, points: int, span: int, twiddles: Any, sites: Any, lanes: Any, scales: Any
     ) -> None:
-        _butterflies(work, points, span, twiddles, (sites, lanes, scales), radix, twiddled, kind)
+        _butterflies(
+            work, points, span, twiddles, (sites, lanes, scales), radix, live, twiddled, kind
+        )
 
-    function.__qualname__ = f"pass_{radix}_{twiddled}_{kind}_{np.dtype(dtype)}"
+    function.__qualname__ = f"pass_{radix}_{live}_{twiddled}_{kind}_{np.dtype(dtype)}"
     reals, whole = types.CPointer(from_dtype(dtype)), types.intp
     signature = types.void(reals, whole, whole, reals, types.CPointer(whole), reals, reals)
     _KEPT.append(cached(function, functools.partial(cfunc, signature)))
@@ -112,6 +115,7 @@ def _butterflies(
     twiddles: Any,
     source: Any,
     radix: Any,
+    live: Any,
     twiddled: Any,
     kind: Any,
 ) -> Any:
@@ -155,7 +159,9 @@ def _butterflies(
             places = [
                 builder.add(builder.add(block, loop.index), index(span, t)) for t in range(size)
             ]
-            x = list(map(gather if way == GATHER else read, places))
+            occupied, nothing = places[: live.literal_value], rows.llvm(None)
+            x = list(map(gather, occupied) if way == GATHER else map(read, places))
+            x += [_Code(builder, nothing, nothing)] * (size - len(x))
             if way != BACKWARD:
                 x = twiddle(dft(x), loop.index)
             if way == FILTER:
@@ -163,8 +169,8 @@ def _butterflies(
                 x = list(map(_Code.scaled, x, spectrum, spectrum))
             if way in (BACKWARD, FILTER):
                 x = [z.swapped() for z in dft(twiddle([z.swapped() for z in x], loop.index))]
-            for point, z in zip(places, x, strict=True):
+            for point, z in zip(occupied if way == BACKWARD else places, x, strict=False):
                 rows.store(index(point, 2), z.real)
                 rows.store(index(point, 2, 1), z.imag)
 
-    return types.void(work, points, span, twiddles, source, radix, twiddled, kind), emit
+    return types.void(work, points, span, twiddles, source, radix, live, twiddled, kind), emit

@@ -22,6 +22,7 @@ _RADIX, _SPAN, _TWIDDLES = 2, 3, 4  # the columns of `passes`, after FORWARD and
 
 class Convolution(NamedTuple):
     result: Array  # [sublattice and point, 2, lane], which the transforms work in
+    places: Array  # the point of each site
     sites: Array  # the site at each point, or -1
     passes: Array
     outer_passes: int  # the later ones stay within blocks that fit the L1 cache
@@ -46,7 +47,8 @@ def convolution(
         for radix in factors:
             span //= radix
             kinds = FORWARD if passes else GATHER, BACKWARD
-            functions = [compiled_pass(radix, span > stride, kind, dtype) for kind in kinds]
+            live = radix if passes else int(np.max(places % length)) // span + 1
+            functions = [compiled_pass(radix, live, span > stride, kind, dtype) for kind in kinds]
             passes.append([*functions, radix, span, sum(map(len, tables))])
             turns = np.outer(np.arange(span) // stride, range(1, radix)) * stride / (span * radix)
             tables.append(np.exp(-2j * np.pi * turns).view(float).ravel())
@@ -60,10 +62,11 @@ def convolution(
     sites[places] = range(len(places))
     return Convolution(
         zero_lanes(len(sites), dtype),
+        places,
         sites,
         np.array(passes, np.intp),
         outer,
-        compiled_pass(radix, False, FILTER, dtype)
+        compiled_pass(radix, radix, False, FILTER, dtype)
         if sublattices == 1 and outer < len(passes)
         else 0,
         np.concatenate(tables).astype(dtype),

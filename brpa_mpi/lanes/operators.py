@@ -1,7 +1,7 @@
 """The forms of V that compiled loops can apply.
 
 They act on z[x] = (lanes[x, 0] scales[x, 1], lanes[x, 1] scales[x, 0]), which a transform forms as
-it reads. Each has an array `result`, and `sites`: the site at each of its points, or -1 for none.
+it reads. Each has an array `result`, and `places`: the point in it of each site.
 """
 
 from collections.abc import Callable
@@ -19,14 +19,14 @@ from brpa_mpi.lanes.vectors import load, store, zero, zero_lanes
 
 class Dense(NamedTuple):
     work: Array
-    sites: Array
+    places: Array
     result: Array
     matrix: Array  # [x // 4, y, x % 4]
 
 
 class Sparse(NamedTuple):
     work: Array
-    sites: Array
+    places: Array
     result: Array
     starts: Array  # compressed sparse rows
     columns: Array

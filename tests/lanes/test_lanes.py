@@ -53,6 +53,14 @@ def test_convolutions_of_every_radix_and_depth(shape, sublattices):
     check_operator(random_lattice(shape, sublattices), np.float64, 1e-12)
 
 
+@pytest.mark.parametrize(("size", "length"), [(31, 64), (100, 256), (60, 125)])
+def test_padding_is_left_out_of_the_outer_passes(size, length):
+    sites = np.arange(size)
+    matrix = np.random.default_rng(size).normal(size=size)[np.abs(sites[:, None] - sites)] / size
+    kernel = FftKernel(matrix, Layout(sites[:, None], 0 * sites, (length,)))
+    check_operator(kernel, np.float64, 1e-12)
+
+
 def run_copy(folder, script, **environment):
     """Run `script` on the copy of the package in `folder`."""
     environment = os.environ | {"PYTHONPATH": str(folder)} | environment
