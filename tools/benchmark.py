@@ -231,7 +231,7 @@ def largest(_: str) -> None:
     row(f"H{LARGEST}, converged BRPA on 2 ranks, minutes", found["seconds"] / 60, 30, note=note)
 
 
-LARGEST = 1386
+LARGEST = 1890
 SECTIONS = (
     h254,
     one_shot,

@@ -26,7 +26,7 @@ def bands(w: Array) -> list[Array]:
 
 @dataclass(frozen=True)
 class BandFit:
-    """values[f, pair] ~ coefficients @ shapes. The first shape is positive, and the rest shrink."""
+    """values[f, pair] ~ coefficients @ shapes. The first shape is positive."""
 
     coefficients: Array
     shapes: Array  # none larger than the first

@@ -1,6 +1,7 @@
 """A cheap first look at the coupling: is the RPA stable, and how large can its energy be?"""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigvalsh
@@ -33,16 +34,14 @@ def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
     def functions(w: Array) -> Array:
         return np.array([1 / np.sqrt(2 * w), 2 / w][: 1 + may_soften])
 
-    def least_dielectric(error: float) -> tuple[Array, float]:
+    softening = 1.0  # a lower bound on the eigenvalues of the static dielectric matrix
+    for error in (_COARSE, _FINE):
         sums, _ = pairs.sums(functions, error)
-        least = (
-            pairs.runtime.decide(lambda: _least_dielectric(sums[1], kernel)) if may_soften else 1
-        )
-        return sums, 1 - (1 - least) * (1 + 2 * error)
-
-    sums, softening = least_dielectric(_COARSE)
-    if softening < _SOFT:
-        sums, softening = least_dielectric(_FINE)
+        if may_soften:
+            least = pairs.runtime.decide(partial(_least_dielectric, sums[1], kernel))
+            softening = 1 - (1 - least) * (1 + 2 * error)
+        if softening >= _SOFT:
+            break
     if softening < _MARGINAL:
         raise InstabilityError(
             f"the RPA is unstable on these orbitals: the static dielectric matrix has the "

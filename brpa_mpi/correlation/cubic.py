@@ -7,32 +7,28 @@ from brpa_mpi.correlation.interface import Channel, energy_of
 from brpa_mpi.correlation.laplace import ExchangeTask, LaplaceAlgorithm
 from brpa_mpi.correlation.pairs import my_site_blocks, propagator_rows
 from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.correlation.tiles import strips, tile_core, tiles
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
 from brpa_mpi.runtime import Runtime
 
-# The sites u of p and v of q in one item. The rows fill whole SIMD vectors, and make K a GEMM.
-TILE_ROWS, TILE_COLUMNS = 16, 512
-
-Tile = tuple[slice, slice]
-
 
 class Cubic(LaplaceAlgorithm):
-    """Tiles of the pairs of sites (u, v) are split over ranks. K is symmetric, so v >= u."""
+    """Tiles of the pairs of sites (u, v) are split over ranks."""
 
     def exchange(self, task: ExchangeTask) -> Array:
         kernel = self.hamiltonian.kernel.within(task.negligible_fraction)
         loops = [_ChannelLoop(task, channel, kernel, self.runtime) for channel in task.channels]
-        label, items = f"cubic {task.label} by tiles", _tiles(kernel.size, TILE_ROWS, TILE_COLUMNS)
+        label, items = f"cubic {task.label} by tiles", tiles(kernel.size)
         if (saved := self.runtime.resume_from) and saved.label == f"cubic {task.label}":
-            label, items = saved.label, _strips(kernel.size)
+            label, items = saved.label, strips(kernel.size)
 
         if not isinstance(kernel, DiagonalKernel):
-            first_rows = _upper_core(task, slice(0, 1), slice(0, kernel.size))
+            first_rows = tile_core(task, slice(0, 1), slice(0, kernel.size))
             for loop in loops:
                 loop.try_skipping(first_rows)
 
         def work(item: int) -> None:
-            core = _upper_core(task, *items[item])
+            core = tile_core(task, *items[item])
             for loop in loops:
                 loop.add(*items[item], core)
 
@@ -44,34 +40,6 @@ class Cubic(LaplaceAlgorithm):
         if any(loop.skipping for loop in loops) and not isinstance(kernel, DiagonalKernel):
             self.sizes["% of pairs"] = round(200 * kept / len(loops) / (points * (points + 1)))
         return totals
-
-
-def _tiles(size: int, height: int, width: int) -> list[Tile]:
-    """The upper triangle, with the widest tiles first."""
-    tiles = [
-        (rows, slice(start, min(start + width, size)))
-        for rows in blocks(size, height)
-        for start in range(rows.start, size, width)
-    ]
-    return sorted(tiles, key=lambda tile: tile[1].start - tile[1].stop)
-
-
-def _strips(size: int) -> list[Tile]:
-    """The items of a stored loop whose label lacks "by tiles"."""
-    return _tiles(size, int(np.clip(12_000 // size, 2, min(16, 2 + size // 8))), size)
-
-
-def _upper_core(task: ExchangeTask, rows: slice, columns: slice) -> Array:
-    """K[p, q], with one of each pair and its mirror. q = p is its own mirror, and is halved."""
-    core: Array = np.array(task.core.rows(rows, columns), task.dtype, order="C")
-    core = core.reshape(core.shape[0] * core.shape[1], -1)
-    if columns.start == rows.start:
-        # The rounding in K cancels only over whole blocks of times, so make them symmetric first.
-        square = core[:, : len(core)]
-        # Ordered by time first, a q is kept or dropped for nearly all the lanes at once.
-        rank = np.arange(len(core)).reshape(len(task.core.times), -1).T.ravel()
-        square[:] = (square + square.T) / 2 * np.heaviside(rank - rank[:, None], 0.5)
-    return core
 
 
 class _ChannelLoop:

@@ -82,7 +82,6 @@ class Screening:
         self._sums, shape = sums(self.rows), (len(nodes), kernel.size, kernel.size)
         self.screening = self._team.shared_zeros(shape)  # L
         self._single = self._team.shared_zeros(shape, np.float32)  # L again
-        self._radii = np.full(len(nodes), np.inf)
         self._may_round = False
         self.direct = np.nan
         self.steps = 0
@@ -140,8 +139,8 @@ class Screening:
             exact = step < strategy.exact_steps
             coupled = self._couple(mine, from_identity=exact and step == 0)
             if step == 0:
-                self._radii = self._spectral_radii(coupled) if quick else self._radii + np.inf
-            update = (self._exact_update if exact else self._newton_update)(mine, coupled)
+                radii = self._spectral_radii(coupled) if quick else np.full(len(mine), np.inf)
+            update = (self._exact_update if exact else self._newton_update)(mine, coupled, radii)
             flat = update.reshape(-1)
             middle = mine[len(mine) // 2] - self._identity  # a typical L - 1
             squares = np.array([flat @ flat, len(mine) * np.vdot(middle, middle)], dtype=float)
@@ -193,7 +192,7 @@ class Screening:
                 radii[m] = np.linalg.norm(vector)
         return self._team.sum(radii).round(2)
 
-    def _newton_update(self, mine: Array, coupled: Array) -> Array:
+    def _newton_update(self, mine: Array, coupled: Array, radii: Array) -> Array:
         """R L for R = 1 - L (1 + V C). It only sets a direction, so single precision serves."""
         update = np.empty(mine.shape, np.float32)
         for m, part in product(range(len(mine)), blocks(mine.shape[1], self._width)):
@@ -201,16 +200,16 @@ class Screening:
             residual += mine[m, part]
             residual.reshape(-1)[self.rows.start + part.start :: self._kernel.size + 1] -= 1
             residual = without_dust(np.negative(residual, dtype=np.float32))
-            if self._radii[m] <= _WEAK:
+            if radii[m] <= _WEAK:
                 update[m, part] = residual
             else:
                 without_dust(np.matmul(residual, self._single[m], out=update[m, part]))  # 2 N^3
         return update
 
-    def _exact_update(self, mine: Array, coupled: Array) -> Array:
+    def _exact_update(self, mine: Array, coupled: Array, radii: Array) -> Array:
         """(1 + V C)^-1 - L. The inverses are split over the nodes."""
-        if self._radii.max() <= _MODERATE:  # this is the first step, from L = 1
-            slopes = -1 / (1 + (self._radii + self._radii.max()) / 2)
+        if radii.max() <= _MODERATE:  # only from L = 1: the secant of 1 / (1 + c) serves
+            slopes = -1 / (1 + (radii + radii.max()) / 2)
             factors = slopes.astype(mine.dtype)[:, None, None]
             return np.multiply(coupled[:, :, self.rows].mT, factors, order="C")
         inverses = self._single if mine.dtype == np.float32 else self.screening

@@ -53,6 +53,7 @@ def convolution(
             turns = np.outer(np.arange(span) // stride, range(1, radix)) * stride / (span * radix)
             tables.append(np.exp(-2j * np.pi * turns).view(float).ravel())
     outer = sum(x[_RADIX] * x[_SPAN] * sublattices > _L1_POINTS for x in passes[1:]) + 1
+    filters = sublattices == 1 and outer < len(passes)
 
     frequencies = np.ix_(*(np.arange(math.prod(x)).reshape(x[::-1]).T.ravel() for x in radices))
     plus = np.ravel_multi_index(frequencies, shape).ravel()  # the k of each wave
@@ -66,9 +67,7 @@ def convolution(
         sites,
         np.array(passes, np.intp),
         outer,
-        compiled_pass(radix, radix, False, FILTER, dtype)
-        if sublattices == 1 and outer < len(passes)
-        else 0,
+        compiled_pass(radix, radix, False, FILTER, dtype) if filters else 0,
         np.concatenate(tables).astype(dtype),
         values[:, 0, 0].real.astype(dtype, order="C"),
         np.stack([values.real, values.imag], axis=3).astype(dtype, order="C"),

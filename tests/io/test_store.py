@@ -71,7 +71,7 @@ def test_a_run_that_ran_out_of_cycles_goes_on(folder):
     ],
 )
 def test_a_loop_resumes_midway_on_other_ranks(method, algorithm, folder, team, monkeypatch):
-    monkeypatch.setattr("brpa_mpi.correlation.cubic.TILE_ROWS", 2)
+    monkeypatch.setattr("brpa_mpi.correlation.tiles.TILE_ROWS", 2)
     problem = Problem(Setup(MODEL, Options(method=method, algorithm=algorithm)))
     expected = calculate(problem, Runtime(team))
 
