@@ -31,8 +31,9 @@ class Diis:
 
     def move(self, update: Array) -> Array:
         """What to add to x, given f(x). The caller must add it before the next call reuses it."""
-        f: Array = update.astype(self._dtype, copy=False).reshape(-1, update.shape[-1])
-        parts = blocks(len(f), max(1, _CACHED_ELEMENTS // f.shape[1]))
+        width = max(1, update.shape[-1])  # a rank's part may be empty
+        f: Array = update.astype(self._dtype, copy=False).reshape(-1, width)
+        parts = blocks(len(f), max(1, _CACHED_ELEMENTS // width))
         weights: Array = np.zeros(0)
         if self._last is None:
             self._changes: Array = np.empty((self._depth, *f.shape), self._dtype)
