@@ -49,7 +49,7 @@ class _ChannelLoop:
     """
 
     def __init__(self, task: ExchangeTask, channel: Channel, kernel: Kernel, run: Runtime) -> None:
-        self._task, self._channel, self._kernel = task, channel, kernel
+        self._task, self._channel, self._kernel, self._team = task, channel, kernel, run.team
         size, self._times = kernel.size, len(task.core.times)
         self._order = kernel.order
         tables = run.team.shared_zeros((6, size, self._times, size), task.dtype)
@@ -147,13 +147,15 @@ class _ChannelLoop:
                     self._energy -= self._channel.weight * pair_energies(*pairs)
 
     def collect(self) -> tuple[float, Array | None]:
+        """This rank's part of the energy and of sigma. Collective."""
         energy, self._energy = self._energy, 0.0
         if not self._task.sigma:
             return energy, None
         size = self._kernel.size
         sigma = np.zeros((size, size))
-        for rows in blocks(len(self._f), size):  # W^T F2 - F1^T O: 4 M' N^3
-            f1, f2 = np.moveaxis(self._f[rows], 2, 0).copy()
+        f = self._team.sum(self._f)
+        for rows in self._team.my_blocks(len(f), min(size, 256)):  # W^T F2 - F1^T O: 4 M' N^3
+            f1, f2 = np.moveaxis(f[rows], 2, 0).copy()
             sigma += self._w[rows].T @ f2 - f1.T @ self._o[rows]
         self._f.fill(0)
         sigma[np.ix_(self._order, self._order)] = sigma.copy()
