@@ -6,12 +6,12 @@ and the imaginary part of z = W_p * O_q + i O_p * W_q.
 """
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.lanes.compiler import cached
+from brpa_mpi.lanes.compiler import cached_by_operator
 from brpa_mpi.lanes.operators import Operator, apply, cross_energy
 from brpa_mpi.lanes.vectors import load, load_row, store, totals, zero
 
 
-@cached
+@cached_by_operator
 def pair_energies(v: Operator, mine: Array, g: Array, points: Array, core: Array) -> float:
     """sum_pq K_pq (W_p * O_q) V (O_p * W_q)."""
     energy = 0.0
@@ -20,7 +20,7 @@ def pair_energies(v: Operator, mine: Array, g: Array, points: Array, core: Array
     return energy
 
 
-@cached
+@cached_by_operator
 def add_potentials(
     v: Operator, mine: Array, g: Array, points: Array, core: Array, my_f: Array, f: Array
 ) -> None:

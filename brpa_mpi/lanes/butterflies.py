@@ -69,17 +69,17 @@ def compiled_pass(radix: int, live: int, twiddled: bool, kind: int, dtype: type)
     of the `radix` points ever hold a site; the arithmetic for the others drops out.
     """
 
-    def function(
+    def one_pass(
         work: Any, points: int, span: int, twiddles: Any, sites: Any, lanes: Any, scales: Any
     ) -> None:
         _butterflies(
             work, points, span, twiddles, (sites, lanes, scales), radix, live, twiddled, kind
         )
 
-    function.__qualname__ = f"pass_{radix}_{live}_{twiddled}_{kind}_{np.dtype(dtype)}"
+    variant = f"{radix}_{live}_{twiddled}_{kind}_{np.dtype(dtype)}"
     reals, whole = types.CPointer(from_dtype(dtype)), types.intp
     signature = types.void(reals, whole, whole, reals, types.CPointer(whole), reals, reals)
-    _KEPT.append(cached(function, functools.partial(cfunc, signature)))
+    _KEPT.append(cached(one_pass, variant, functools.partial(cfunc, signature)))
     return _KEPT[-1].address
 
 

@@ -92,8 +92,16 @@ def exchange():
 def test_a_change_in_an_inner_loop_reaches_the_cache(copy, exchange):
     assert float(run_copy(copy, ENERGY)) == pytest.approx(exchange, abs=1e-6)
     source = copy / "brpa_mpi/lanes/convolution.py"
-    source.write_text(source.read_text().replace("return total\n", "return total + total\n"))
+    source.write_text(source.read_text().replace("return total\n", "return total + total\n", 1))
     assert float(run_copy(copy, ENERGY)) == pytest.approx(2 * exchange, abs=2e-6)
+
+
+@pytest.mark.slow
+def test_no_two_variants_share_a_name_in_the_cache(copy):
+    sparse = 'solve(models.hubbard(models.lattice("chain", 200), 2, v=0.5), "mp2", "cubic")'
+    run_copy(copy, ENERGY + sparse)
+    assert len(list(copy.rglob("*pair_energies*.nbc"))) == 2
+    assert len(list(copy.rglob("*.nbc"))) == len(list(copy.rglob("*.nbi")))
 
 
 @pytest.mark.slow
