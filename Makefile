@@ -36,10 +36,10 @@ lint: install
 	$(BIN)/mypy
 
 benchmark: install
-	$(BIN)/python tools/benchmark.py
+	$(BIN)/python -m tools.benchmarks.benchmark
 
 figures: install
-	$(BIN)/python tools/paper_figures.py
+	$(BIN)/python -m tools.paper.figures
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from brpa_mpi.arrays import real_array
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
-from brpa_mpi.io.problem import Problem, digest
-from brpa_mpi.parallel import require_joined, team_of
-from brpa_mpi.planning import admission, memory_for_rank
+from brpa_mpi.job.planning import admission, memory_for_rank
+from brpa_mpi.job.session import calculate
+from brpa_mpi.parallel.launcher import require_joined
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import team_of
 from brpa_mpi.result import Orbitals, Result
-from brpa_mpi.runtime import Runtime
 from brpa_mpi.scf.driver import Start
 from brpa_mpi.scf.options import Options
+from brpa_mpi.scf.problem import Problem, digest
 from brpa_mpi.scf.setup import Setup
-from brpa_mpi.session import calculate
 
 
 def solve(
@@ -81,7 +82,7 @@ def solve(
     if max_memory is not None and not real_array("max_memory", max_memory) > 0:
         raise InputError(f"max_memory must be a positive number of MB, not {max_memory!r}")
     if output is not None and comm is None:
-        require_joined(team)
+        require_joined(team.size)
 
     setup, start, system = Setup(hamiltonian, options), Start(), None
     if orbitals is not None:
@@ -127,7 +128,7 @@ def _checked_orbitals(energy: ArrayLike, coeff: ArrayLike, setup: Setup) -> Orbi
 
 def load(path: str | os.PathLike[str]) -> Result:
     """The result in an output file. Not collective."""
-    from brpa_mpi.io.record import read_record
+    from brpa_mpi.store.record import read_record
 
     result = read_record(Path(path)).result
     if result is None:

@@ -7,14 +7,14 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.units import Hartree
 
 from brpa_mpi.errors import InputError
-from brpa_mpi.io.atoms import from_ase
-from brpa_mpi.io.job import Settings, options_of, parse_settings
-from brpa_mpi.io.problem import build_problem
-from brpa_mpi.parallel import team_of
-from brpa_mpi.planning import admission, memory_for_rank
+from brpa_mpi.formats.atoms import from_ase
+from brpa_mpi.job.build import build_problem
+from brpa_mpi.job.keys import Settings, options_of, parse_settings
+from brpa_mpi.job.planning import admission, memory_for_rank
+from brpa_mpi.job.session import calculate
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import team_of
 from brpa_mpi.result import Result
-from brpa_mpi.runtime import Runtime
-from brpa_mpi.session import calculate
 
 __all__ = ["BRPACalculator"]
 

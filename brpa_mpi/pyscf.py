@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,17 +10,18 @@ from pyscf import lib
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
-from brpa_mpi.hamiltonian.molecular import MolecularHamiltonian, fixed_basis
-from brpa_mpi.io.problem import Problem
-from brpa_mpi.parallel import team_of
+from brpa_mpi.job.session import calculate
+from brpa_mpi.molecules import mean_field
+from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian, fixed_basis
+from brpa_mpi.parallel.failure import abort_on_failure
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import team_of
 from brpa_mpi.result import Result
-from brpa_mpi.runtime import Runtime
-from brpa_mpi.scf import mean_field
 from brpa_mpi.scf.driver import Start
 from brpa_mpi.scf.methods import METHODS
 from brpa_mpi.scf.options import Options
+from brpa_mpi.scf.problem import Problem
 from brpa_mpi.scf.setup import Setup
-from brpa_mpi.session import calculate
 
 __all__ = ["BRPA", "RPA", "SOSEX"]
 
@@ -68,7 +70,7 @@ class _Method(lib.StreamObject):
         options = Options(
             method=self.method, tol=self.conv_tol, frozen=self.frozen, max_cycle=self.max_cycle
         )
-        with team.abort_on_failure():
+        with abort_on_failure(team.comm):
             basis, counts, auxbasis, converged = team.on_root(self._inspect)
             if not converged:
                 warnings.warn("mf is not converged, so neither are these energies", stacklevel=2)
@@ -76,9 +78,8 @@ class _Method(lib.StreamObject):
             nelec = counts[0], counts[-1]
             hamiltonian = MolecularHamiltonian(mf, basis, nelec, auxbasis, options.tol, keep, team)
         runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=self._logger())
-        start = Start(
-            reference=lambda run, _: mean_field.reference_orbitals(mf, hamiltonian, run.log)
-        )
+        read = partial(mean_field.reference_orbitals, mf, hamiltonian, runtime.log)
+        start = Start(reference=lambda *_: team.on_root(read, shared=True))
         result = calculate(Problem(Setup(hamiltonian, options, len(counts)), start), runtime)
         self._keep(result)
         spins = slice(None) if result.unrestricted else 0

@@ -1,7 +1,10 @@
 """What a calculation returns, and what it needs to resume."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from brpa_mpi.arrays import Array
 
@@ -11,6 +14,11 @@ class Orbitals(NamedTuple):
 
     energy: Array
     coeff: Array
+
+    def densities(self, nelec: Sequence[int]) -> Array:
+        """rho[spin, x, y], whole."""
+        pairs = zip(self.coeff, nelec, strict=False)
+        return np.array([coeff[:, :count] @ coeff[:, :count].T for coeff, count in pairs])
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import pytest
 
-from brpa_mpi import parallel
 from brpa_mpi.cli import main
-from brpa_mpi.threads import fitted_threads
+from brpa_mpi.parallel import failure, shared_memory, traffic
+from brpa_mpi.parallel.team import team_of
+from brpa_mpi.parallel.threads import fitted_threads
 
-TEAM = parallel.team_of()
+TEAM = team_of()
 
 
 @pytest.hookimpl(trylast=True)
@@ -31,7 +32,7 @@ def pytest_runtest_logreport(report):
     """The other ranks may be waiting for one that failed alone."""
     if report.failed and TEAM.size > 1:
         print(f"rank {TEAM.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
-        TEAM.abort(AssertionError("a test failed"))
+        failure.abort(TEAM.comm, AssertionError("a test failed"))
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -43,8 +44,8 @@ def _threads():
 @pytest.fixture(autouse=True)
 def _share_small_arrays(monkeypatch):
     """Tests are small, but must take the paths of large runs."""
-    monkeypatch.setattr(parallel, "SHARE_ABOVE_BYTES", 4096)
-    monkeypatch.setattr(parallel, "MESSAGE_ELEMENTS", 1000)
+    monkeypatch.setattr(shared_memory, "SHARE_ABOVE_BYTES", 4096)
+    monkeypatch.setattr(traffic, "MESSAGE_ELEMENTS", 1000)
 
 
 @pytest.fixture

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from brpa_mpi.correlation.cubic_loops import add_potentials, pair_energies
-from brpa_mpi.lanes.vectors import zero_lanes
+from brpa_mpi.correlation.exchange.cubic_loops import add_potentials, pair_energies
+from brpa_mpi.simd.vectors import zero_lanes
 
 
 def check_operator(kernel, dtype, error):

@@ -11,8 +11,8 @@ from brpa_mpi.correlation.interface import Channel, Request
 from brpa_mpi.hamiltonian.factorised import FactorisedHamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.models import chain, hydrogen
-from brpa_mpi.parallel import team_of
-from brpa_mpi.runtime import Runtime
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import team_of
 from tests import reference
 
 

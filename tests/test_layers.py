@@ -9,10 +9,11 @@ PACKAGE = Path(brpa_mpi.__file__).parent
 LAYERS = [
     ("__init__", "__main__"),
     ("cli",),
-    ("api", "pyscf", "ase", "figures"),
-    ("session", "planning"),
-    *[(name,) for name in ("io", "scf", "correlation", "models", "hamiltonian")],
-    ("lanes", "quadrature"),
+    ("api", "pyscf", "ase"),
+    *[(name,) for name in ("job", "store", "scf", "molecules", "formats", "correlation")],
+    *[(name,) for name in ("models", "hamiltonian")],
+    ("simd", "quadrature"),
+    ("parallel",),
 ]
 
 
@@ -35,5 +36,5 @@ def test_imports_point_down():
     assert [pair for pair in ours if depth(pair[1]) < depth(pair[0])] == []
 
 
-def test_one_module_imports_mpi4py():
+def test_one_package_imports_mpi4py():
     assert {own for own, parts in imports() if parts[0] == "mpi4py"} == {"parallel"}

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from brpa_mpi.errors import InputError, unknown_choice
-from brpa_mpi.io.job import KEYS, Settings, parse_settings, read_job
-from brpa_mpi.parallel import Team
+from brpa_mpi.job.keys import KEYS, Settings, parse_settings, read_job
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.version import __version__
 
 _SWITCHES = ("unrestricted", "verify", "periodic")

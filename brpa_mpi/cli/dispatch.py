@@ -13,7 +13,8 @@ from typing import Any
 from brpa_mpi.cli.arguments import parse
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import BrpaError, Interrupted
-from brpa_mpi.parallel import Team, team_of
+from brpa_mpi.parallel.failure import abort_on_failure
+from brpa_mpi.parallel.team import Team, team_of
 
 
 def dispatch(arguments: list[str], stop: Stop) -> int:
@@ -24,7 +25,7 @@ def dispatch(arguments: list[str], stop: Stop) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     silence = contextlib.redirect_stdout(io.StringIO())
     try:
-        with team.abort_on_failure(), contextlib.nullcontext() if team.is_root else silence:
+        with abort_on_failure(team.comm), contextlib.nullcontext() if team.is_root else silence:
             parsed = parse(arguments)
             _start_log(sys.stderr if getattr(parsed, "json", False) else sys.stdout)
             import_module(f"brpa_mpi.cli.{parsed.command}").main(parsed, team, stop)

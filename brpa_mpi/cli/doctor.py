@@ -10,9 +10,10 @@ from threadpoolctl import threadpool_info
 
 from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.stop import Stop
-from brpa_mpi.parallel import Team, launcher_size, library_version, require_joined
-from brpa_mpi.resources import format_bytes, node_memory
-from brpa_mpi.threads import cores_per_rank, fitted_threads
+from brpa_mpi.parallel.launcher import launcher_size, library_version, require_joined
+from brpa_mpi.parallel.resources import format_bytes, node_memory
+from brpa_mpi.parallel.team import Team
+from brpa_mpi.parallel.threads import cores_per_rank, fitted_threads
 from brpa_mpi.version import __version__
 
 
@@ -44,7 +45,7 @@ def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
             print(f"{label:<16} {_readable(value)}")
         if threads > cores:
             print(f"warning: {threads} threads a rank share {cores} cores; unset OMP_NUM_THREADS")
-    require_joined(team)
+    require_joined(team.size)
 
 
 def _readable(value: object) -> str:

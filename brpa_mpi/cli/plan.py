@@ -8,10 +8,10 @@ from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.run import prepare
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import InputError
-from brpa_mpi.io.job import parse_settings
-from brpa_mpi.parallel import Team
-from brpa_mpi.planning import Plan, dgemm_rate, estimate_spectrum, memory_for_rank
-from brpa_mpi.resources import format_bytes
+from brpa_mpi.job.keys import parse_settings
+from brpa_mpi.job.planning import Plan, dgemm_rate, estimate_spectrum, memory_for_rank
+from brpa_mpi.parallel.resources import format_bytes
+from brpa_mpi.parallel.team import Team
 
 
 def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
@@ -21,7 +21,7 @@ def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
         raise InputError("--ranks and --ranks-per-node must be positive")
     settings = settings_of(arguments, team)
     if "scan" in settings:
-        from brpa_mpi.io.scan_points import scan_points
+        from brpa_mpi.job.scan_points import scan_points
 
         scan = team.on_root(lambda: scan_points(settings))
         settings |= parse_settings({scan.key: scan.texts[0]}, lambda key: f"scan of {key}")

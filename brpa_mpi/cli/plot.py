@@ -2,13 +2,13 @@
 
 import argparse
 
-from brpa_mpi import figures
+from brpa_mpi.cli import figures
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import InputError
-from brpa_mpi.io import scan_table
-from brpa_mpi.io.record import read_record
-from brpa_mpi.io.store import check_writable
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel.team import Team
+from brpa_mpi.store import scan_table
+from brpa_mpi.store.output import check_writable
+from brpa_mpi.store.record import read_record
 
 _FORMATS = (".png", ".svg", ".pdf")
 

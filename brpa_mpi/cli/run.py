@@ -7,19 +7,21 @@ from brpa_mpi.cli.arguments import settings_of
 from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import InputError, Interrupted
-from brpa_mpi.io.job import Settings
-from brpa_mpi.io.problem import Problem, build_problem
-from brpa_mpi.parallel import Team, require_joined
-from brpa_mpi.planning import admission, memory_for_rank
-from brpa_mpi.resources import slurm_seconds_left
+from brpa_mpi.job.build import build_problem
+from brpa_mpi.job.keys import Settings
+from brpa_mpi.job.planning import admission, memory_for_rank
+from brpa_mpi.job.session import calculate
+from brpa_mpi.parallel.launcher import require_joined
+from brpa_mpi.parallel.resources import slurm_seconds_left
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import Team
+from brpa_mpi.parallel.threads import fitted_threads
 from brpa_mpi.result import Result, scalars
-from brpa_mpi.runtime import Runtime
-from brpa_mpi.session import calculate
-from brpa_mpi.threads import fitted_threads
+from brpa_mpi.scf.problem import Problem
 
 
 def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
-    require_joined(team)
+    require_joined(team.size)
     settings = settings_of(arguments, team)
     if "max_time" in settings:
         stop.after(settings["max_time"])
@@ -49,9 +51,8 @@ def run_problem(problem: Problem, team: Team, stop: Stop, overwrite: bool) -> Re
     if "checkpoint_interval" in settings:
         runtime = replace(runtime, checkpoint_seconds=settings["checkpoint_interval"])
     try:
-        return calculate(
-            problem, runtime, output, overwrite, admission(problem.setup, runtime, limit)
-        )
+        admit = admission(problem.setup, runtime, limit)
+        return calculate(problem, runtime, output, overwrite, admit, private=False)
     except Interrupted as error:
         if output is None:
             raise Interrupted(f"{error}; without --output there is no checkpoint") from None

@@ -11,13 +11,13 @@ from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.run import prepare, run_problem
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import InputError, SolutionError
-from brpa_mpi.io import scan_table
-from brpa_mpi.io.job import Settings, parse_settings
-from brpa_mpi.io.problem import Problem
-from brpa_mpi.io.scan_points import scan_points
-from brpa_mpi.parallel import Team
+from brpa_mpi.job.keys import Settings, parse_settings
+from brpa_mpi.job.scan_points import scan_points
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Orbitals, Result, scalars
-from brpa_mpi.runtime import Runtime
+from brpa_mpi.scf.problem import Problem
+from brpa_mpi.store import scan_table
 
 
 def run_scan(arguments: argparse.Namespace, settings: Settings, team: Team, stop: Stop) -> None:

@@ -4,10 +4,10 @@ import argparse
 
 from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.stop import Stop
-from brpa_mpi.io.record import Record, read_record
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import scalars
 from brpa_mpi.scf import report
+from brpa_mpi.store.record import Record, read_record
 
 
 def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:

@@ -8,7 +8,7 @@ from brpa_mpi.correlation.interface import Algorithm, Channel, Request
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
-from brpa_mpi.runtime import Runtime
+from brpa_mpi.parallel.runtime import Runtime
 
 PRODUCTION = ("cubic", "quartic", "quintic")
 PAPER = ("conventional", "contour")
@@ -33,7 +33,9 @@ def choose_algorithm(name: str, workload: Workload) -> str:
 def create_algorithm(
     name: str, hamiltonian: Hamiltonian, request: Request, runtime: Runtime
 ) -> Algorithm:
-    module = import_module(f"brpa_mpi.correlation.{'paper.' if name in PAPER else ''}{name}")
+    module = import_module(
+        f"brpa_mpi.correlation.{'paper' if name in PAPER else 'exchange'}.{name}"
+    )
     return getattr(module, name.capitalize())(hamiltonian, request, runtime)
 
 
@@ -41,11 +43,11 @@ def verified_direct_energy(
     hamiltonian: Hamiltonian, channels: Sequence[Channel], request: Request, runtime: Runtime
 ) -> float:
     """The direct RPA energy by the frequency integral: cubic on a grid. Collective."""
-    from brpa_mpi.correlation.acfd import acfd_energy
-    from brpa_mpi.correlation.coupling import survey
-    from brpa_mpi.correlation.explicit_pairs import ExplicitPairs
-    from brpa_mpi.correlation.pairs import LaplacePairs, Pairs
-    from brpa_mpi.correlation.solver import relative_error
+    from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
+    from brpa_mpi.correlation.pairs.laplace import LaplacePairs, Pairs
+    from brpa_mpi.correlation.screening.acfd import acfd_energy
+    from brpa_mpi.correlation.screening.amplitude_solver import relative_error
+    from brpa_mpi.correlation.screening.survey import survey
 
     if not channels:
         return 0.0

@@ -14,7 +14,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.hamiltonian.base import Hamiltonian
-from brpa_mpi.runtime import Runtime
+from brpa_mpi.parallel.runtime import Runtime
 
 
 @dataclass(frozen=True)

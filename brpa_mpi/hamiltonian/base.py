@@ -9,7 +9,8 @@ import numpy as np
 from brpa_mpi.arrays import Array, real_array
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.kernels import Kernel
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.team import Team
 
 
 class Hamiltonian(ABC):
@@ -31,11 +32,16 @@ class Hamiltonian(ABC):
 
     @abstractmethod
     def core(self, spin: int) -> Array:
-        """The one-electron matrix h."""
+        """The one-electron matrix h. Every rank has it."""
 
     @abstractmethod
     def fock(self, densities: Sequence[Array]) -> list[Array]:
         """h + J - K for one density a spin, or for one that both spins share. Rank 0 only."""
+
+    def fock_part(self, rows: Rows, densities: Array) -> Array:
+        """This rank's rows of `fock`, from the same rows of the densities. Collective."""
+        whole = rows.whole(densities)
+        return rows.part(rows.team.on_root(lambda: np.array(self.fock(list(whole)))))
 
     @abstractmethod
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
@@ -81,6 +87,11 @@ class Hamiltonian(ABC):
             for spin, (density, fock) in enumerate(zip(densities, focks, strict=True))
         ]
         return self.e0 + float(np.mean(traces))
+
+    def energy_of_parts(self, rows: Rows, densities: Array, focks: Array) -> float:
+        """`energy`, from this rank's rows of each matrix. Collective."""
+        cores = np.array([rows.part(self.core(spin)) for spin in range(len(focks))])
+        return self.e0 + rows.dot(densities, cores + focks) / len(focks)
 
     def _digest(self, *arrays: Array) -> str:
         digest = hashlib.sha256(repr((type(self).__name__, self.nelec, self.e0)).encode())

@@ -10,7 +10,7 @@ from brpa_mpi.arrays import Array, blocks, real_array, symmetric_matrix
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel.team import Team
 
 _ORBITAL_BLOCK = 8
 
@@ -110,11 +110,13 @@ def _is_solution(fock: Array, filled: Array) -> bool:
 def transform(team: Team, factor: Array, left: Array, right: Array) -> Array:
     """factor[p, q, P] in other orbitals, split over the columns of `left`. Collective."""
     size, _, auxiliary = factor.shape
-    vertex = team.shared_zeros((left.shape[1], right.shape[1], auxiliary))
-    for part in team.my_blocks(left.shape[1], _ORBITAL_BLOCK):
+    vertex = team.shared.empty((left.shape[1], right.shape[1], auxiliary))
+    written = np.zeros(len(vertex), bool)
+    for part in team.own_blocks(left.shape[1], _ORBITAL_BLOCK):
+        written[part] = True
         half = left[:, part].T @ factor.reshape(size, -1)
         np.matmul(right.T, half.reshape(-1, size, auxiliary), out=vertex[part])
-    return team.assemble(vertex)
+    return team.shared.assemble(vertex, written)
 
 
 def decompose(pair_matrix: Array, threshold: float) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from brpa_mpi.hamiltonian.kernels import Kernel, Plan
 from brpa_mpi.hamiltonian.layout import Layout, radices, transform_cost
 
 if TYPE_CHECKING:
-    from brpa_mpi.lanes.operators import Operator
+    from brpa_mpi.simd.operators import Operator
 
 
 class FftKernel(Kernel):
@@ -65,7 +65,7 @@ class FftKernel(Kernel):
         return _FftwPlan(self, rows, threads)
 
     def operator(self, dtype: type) -> "Operator":
-        from brpa_mpi.lanes.convolution import convolution
+        from brpa_mpi.simd.convolution import convolution
 
         steps = np.indices(self.shape).reshape(len(self.shape), -1).T
         lattice = Layout(steps, np.zeros(len(steps), int), self.shape).factorised()

@@ -10,7 +10,8 @@ from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.hamiltonian.structure import detect_kernel
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.team import Team
 
 
 class GridHamiltonian(Hamiltonian):
@@ -40,9 +41,13 @@ class GridHamiltonian(Hamiltonian):
         return self.h
 
     def fock(self, densities: Sequence[Array]) -> list[Array]:
-        charge = 2 * np.mean([density.diagonal() for density in densities], axis=0)
-        hartree = self.h + np.diag(self.v @ charge)
-        return [hartree - density * self.v for density in densities]
+        return list(self.fock_part(Rows(Team(), self.size), np.asarray(densities)))
+
+    def fock_part(self, rows: Rows, densities: Array) -> Array:
+        """f0_xy = h_xy + delta_xy sum_u V_xu n_u - V_xy rho_xy."""
+        v, charge = rows.part(self.v), 2 * rows.diagonal(densities).mean(axis=0)
+        hartree = rows.part(self.h) + rows.identity() * np.vecdot(v, charge)[:, None]
+        return hartree - densities * v
 
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
         return np.einsum("xp,xq->pqx", left, right, order="C")

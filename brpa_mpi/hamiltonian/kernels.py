@@ -9,7 +9,7 @@ import numpy as np
 from brpa_mpi.arrays import Array
 
 if TYPE_CHECKING:
-    from brpa_mpi.lanes.operators import Operator
+    from brpa_mpi.simd.operators import Operator
 
 
 class Plan(ABC):
@@ -91,7 +91,7 @@ class Kernel:
 
     def operator(self, dtype: type) -> "Operator":
         """V for the compiled loops of the cubic exchange."""
-        from brpa_mpi.lanes.operators import dense
+        from brpa_mpi.simd.operators import dense
 
         return dense(self.matrix, dtype)
 
@@ -142,6 +142,6 @@ class SparseKernel(Kernel):
         return _MatrixPlan(csr_array(self.matrix), rows)
 
     def operator(self, dtype: type) -> "Operator":
-        from brpa_mpi.lanes.operators import sparse
+        from brpa_mpi.simd.operators import sparse
 
         return sparse(self.matrix, dtype)

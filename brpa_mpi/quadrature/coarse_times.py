@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.quadrature.laplace import (
+from brpa_mpi.quadrature.exponentials import (
     ExponentialFit,
     Functions,
     least_squares,

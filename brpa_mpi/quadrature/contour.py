@@ -10,7 +10,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.quadrature.elliptic import dn, sc
-from brpa_mpi.quadrature.laplace import sample_points
+from brpa_mpi.quadrature.exponentials import sample_points
 
 # A band of no width would put a node on an eigenvalue, so outer edges move out by this many gaps.
 _WIDENING = 0.1

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -12,11 +11,12 @@ from brpa_mpi.correlation.algorithms import create_algorithm, verified_direct_en
 from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation
 from brpa_mpi.errors import AccuracyError, ConvergenceError, SolutionError
 from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
-from brpa_mpi.runtime import Runtime
 from brpa_mpi.scf import report, space
 from brpa_mpi.scf.brueckner import ROUGHER, BruecknerCycle, is_far
-from brpa_mpi.scf.hartree_fock import HartreeFock, determinant
+from brpa_mpi.scf.reference import GivenReference, given_reference, hartree_fock_reference
 from brpa_mpi.scf.setup import Setup
 
 
@@ -24,9 +24,7 @@ from brpa_mpi.scf.setup import Setup
 class Start:
     """What is known beforehand. With nothing, Hartree-Fock runs from its own guess."""
 
-    # Runs on rank 0 in place of Hartree-Fock, with the guess. It gives orbitals to use as they
-    # are, and their Hartree-Fock energy if it knows that.
-    reference: Callable[[Runtime, Orbitals | None], tuple[Orbitals, float | None]] | None = None
+    reference: GivenReference | None = None  # in place of Hartree-Fock
     guess: Orbitals | None = None  # a start for Hartree-Fock
     snapshot: Snapshot | None = None  # of an interrupted run
 
@@ -63,11 +61,11 @@ class Driver:
             state = self._reference(replace(start, guess=state.orbitals) if state else start)
         assert state.reference is not None and state.e_hf is not None
         nelec, method = self._hamiltonian.nelec, self._setup.method
-        active = space.ActiveSpace(state.reference, nelec, self._options.frozen)
+        active = space.ActiveSpace(self._team, state.reference, nelec, self._options.frozen)
         outcome = _Outcome(state.reference, state.e_hf)
         if method.external:
             outcome = self._external(state.reference)
-        elif method.amplitudes and active.channels(state.reference):
+        elif method.amplitudes and active.has_transitions:
             solve = self._one_shot if method.self_energy == "none" else self._self_consistent
             self._algorithm_used = self._setup.algorithm_for(active.channels(state.reference))
             self._runtime.log.info("    algorithm: %s", self._algorithm_used)
@@ -86,34 +84,16 @@ class Driver:
         report.table_row(self._runtime.log, self._history)
 
     def _reference(self, start: Start) -> Snapshot:
-        def given() -> tuple[Orbitals, float]:
-            assert start.reference is not None
-            orbitals, e_hf = start.reference(self._runtime, start.guess)
-            return orbitals, determinant(
-                self._hamiltonian, orbitals
-            ).energy if e_hf is None else e_hf
+        def save(orbitals: Orbitals) -> None:
+            self._save(Snapshot("hf", orbitals, tuple(self._history)))
 
-        with self._runtime.timed("reference"):
+        setup, runtime, guess = self._setup, self._runtime, start.guess
+        with runtime.timed("reference"):
             if start.reference is None:
-                orbitals, e_hf = self._hartree_fock(start.guess)
+                orbitals, e_hf = hartree_fock_reference(setup, runtime, self._record, guess, save)
             else:
-                orbitals, e_hf = self._team.on_root(given, shared=True)
+                orbitals, e_hf = given_reference(setup, runtime, start.reference, guess, save)
         return Snapshot("correlated", orbitals, tuple(self._history), orbitals, e_hf)
-
-    def _hartree_fock(self, guess: Orbitals | None) -> tuple[Orbitals, float]:
-        team, runtime = self._team, self._runtime
-        solver = HartreeFock(self._hamiltonian, self._setup.spins, self._options.tol, runtime.log)
-        cycles = solver.cycles(guess, self._setup.breaks_symmetry)
-        saved = time.monotonic()
-        while cycle := runtime.decide(lambda: next(cycles, None)):
-            self._record(cycle)
-            runtime.poll()
-            # DIIS restarted midway could reach another minimum, so a short HF is rerun instead.
-            if team.broadcast(time.monotonic() - saved > runtime.checkpoint_seconds):
-                latest = team.on_root(lambda: solver.latest.orbitals)
-                self._save(Snapshot("hf", latest, tuple(self._history)))
-                saved = time.monotonic()
-        return team.on_root(lambda: (solver.solution.orbitals, solver.solution.energy), shared=True)
 
     def _correlate(self, algorithm: Algorithm, channels: Sequence[Channel]) -> Correlation:
         self._runtime.poll()
@@ -140,19 +120,15 @@ class Driver:
     def _self_consistent(
         self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot
     ) -> _Outcome:
-        team, nelec = self._team, self._hamiltonian.nelec
-        if team.is_root:
-            start = state.orbitals
-            if start is state.reference and not self._history:  # given levels need not be HF's
-                start = active.orbitals(active.project(determinant(self._hamiltonian, start).focks))
-            blocks, tol = self._setup.method.self_energy, self._options.tol
-            cycle = BruecknerCycle(self._hamiltonian, active, start, blocks, tol, self._runtime.log)
+        start, rows, nelec = state.orbitals, active.site_rows, self._hamiltonian.nelec
+        if start is state.reference and not self._history:  # given levels need not be HF's
+            focks = space.determinant(self._hamiltonian, rows, start).focks
+            start = active.orbitals(active.project(focks))
+        cycle = BruecknerCycle(self._setup, active, start, self._runtime.log)
         for _ in range(self._options.max_cycle):
-            orbitals, focks = team.on_root(
-                lambda: (cycle.state.orbitals, cycle.state.focks), shared=True
-            )
+            orbitals = cycle.state.orbitals
             self._save(replace(state, orbitals=orbitals, history=tuple(self._history)))
-            channels = active.channels(orbitals, focks)
+            channels = active.channels(orbitals, cycle.state.focks)
             rough = is_far(self._history, self._options.tol)
             request = self._setup.request
             algorithm.request = (
@@ -164,18 +140,14 @@ class Driver:
             except SolutionError as error:
                 if isinstance(error, AccuracyError) or not self._cycles():
                     raise
-                team.on_root(partial(lambda cause: cycle.retreat(cause), error))
+                cycle.retreat(error)
                 continue
             with self._runtime.timed("orbitals"):
-                self._record(
-                    team.on_root(partial(lambda *x: cycle.absorb(*x), channels, found, rough))
-                )
-            if team.on_root(lambda: cycle.converged):
-                sigma = team.on_root(lambda: cycle.self_energy)
-                energy = self._history[-1].energy
+                self._record(cycle.absorb(channels, found, rough))
+            if cycle.converged:
+                energy, sigma = self._history[-1].energy, rows.whole(cycle.self_energy)
                 return _Outcome(orbitals, energy, found.direct, found.exchange, sigma)
-        orbitals = team.on_root(lambda: cycle.state.orbitals)
-        self._save(replace(state, orbitals=orbitals, history=tuple(self._history)))
+        self._save(replace(state, orbitals=cycle.state.orbitals, history=tuple(self._history)))
         raise ConvergenceError(
             f"the SCF did not converge in {self._options.max_cycle} cycles: its residual is "
             f"{self._history[-1].residual:.1e}, and tol is {self._options.tol:g}. "
@@ -183,7 +155,7 @@ class Driver:
         )
 
     def _external(self, reference: Orbitals) -> _Outcome:
-        from brpa_mpi.scf.external import external_energy
+        from brpa_mpi.molecules.exact import external_energy
 
         options = self._options
         with self._runtime.timed(options.method):
@@ -219,6 +191,7 @@ class Driver:
     def _result(self, state: Snapshot, found: _Outcome, acfd: float | None, resumed: int) -> Result:
         assert state.reference is not None and state.e_hf is not None
         nelec, orbitals = self._hamiltonian.nelec, found.orbitals
+        rows = Rows(self._team, self._hamiltonian.size)
         one_basis = not self._hamiltonian.spin_dependent
         return Result(
             method=self._options.method,
@@ -235,7 +208,7 @@ class Driver:
             e_exchange=float(found.exchange),
             e_direct_acfd=acfd,
             gap=space.gap(orbitals, nelec),
-            spin_squared=space.spin_squared(orbitals, nelec) if one_basis else np.nan,
+            spin_squared=space.spin_squared(rows, orbitals, nelec) if one_basis else np.nan,
             mo_energy=_both_spins(orbitals.energy),
             mo_coeff=_both_spins(orbitals.coeff),
             hf_mo_energy=_both_spins(state.reference.energy),
@@ -245,4 +218,4 @@ class Driver:
 
 
 def _both_spins(array: Array) -> Array:
-    return array[[0, -1]]
+    return np.broadcast_to(array, (2, *array.shape[1:]))

@@ -1,17 +1,24 @@
 """Where Hartree-Fock starts."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import NoGapError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Orbitals
-from brpa_mpi.scf.space import diagonalise, has_gap, matrices
+from brpa_mpi.scf.space import has_gap, matrices
 from brpa_mpi.scf.stability import noise
 
 # Levels this close, as a fraction of the width, are degenerate but for rounded coordinates.
 _SAME_LEVEL = 2e-6
+
+
+def diagonalise(focks: ArrayLike) -> Orbitals:
+    return Orbitals(*np.linalg.eigh(np.asarray(focks)))
 
 
 def symmetric_start(hamiltonian: Hamiltonian, spins: int) -> tuple[Orbitals, bool]:
@@ -62,4 +69,6 @@ def antiferromagnetic_start(hamiltonian: GridHamiltonian, symmetric: Orbitals) -
     for site in order[1:]:
         signs[site] = -signs[parents[site]]
     field = np.diag(signs * (np.abs(hamiltonian.v.diagonal()) / 2 + bonds.max() / 2))
-    return diagonalise(matrices(symmetric) + np.array([-field, field]))
+    return diagonalise(
+        matrices(Rows(Team(), hamiltonian.size), symmetric) + np.array([-field, field])
+    )

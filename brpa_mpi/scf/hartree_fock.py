@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -12,29 +11,18 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.errors import ConvergenceError, NoGapError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Cycle, Orbitals
 from brpa_mpi.scf import space
 from brpa_mpi.scf.guess import antiferromagnetic_start, symmetric_start
-from brpa_mpi.scf.mixing import Caution, Mixer
+from brpa_mpi.scf.mixing import Damping, Mixer
+from brpa_mpi.scf.space import Determinant, determinant
 from brpa_mpi.scf.stability import downhill_densities
 
 _PATIENCE = 16
 _DESCENT_STEPS = 150
 _MOST_SADDLES = 8
-
-
-@dataclass(frozen=True)
-class Determinant:
-    orbitals: Orbitals
-    densities: Array
-    focks: Array  # f0
-    energy: float
-
-
-def determinant(hamiltonian: Hamiltonian, orbitals: Orbitals) -> Determinant:
-    densities = space.densities(orbitals, hamiltonian.nelec)
-    focks = np.array(hamiltonian.fock(list(densities)))
-    return Determinant(orbitals, densities, focks, hamiltonian.energy(densities, focks))
 
 
 Search: TypeAlias = Generator[Cycle, None, Determinant | None]
@@ -48,7 +36,7 @@ class HartreeFock:
 
     def __init__(self, hamiltonian: Hamiltonian, spins: int, tol: float, log: logging.Logger):
         self._hamiltonian, self._spins, self._tol, self._log = hamiltonian, spins, tol, log
-        self._nelec = hamiltonian.nelec
+        self._nelec, self._rows = hamiltonian.nelec, Rows(Team(), hamiltonian.size)
         self._last_energy, self._clock = np.nan, time.perf_counter()
 
     def cycles(self, guess: Orbitals | None, break_symmetry: bool) -> Iterator[Cycle]:
@@ -56,9 +44,9 @@ class HartreeFock:
         search = break_symmetry or not is_symmetric
         starts = []
         if guess is not None:
-            starts.append(self._converge(determinant(self._hamiltonian, guess)))
+            starts.append(self._converge(determinant(self._hamiltonian, self._rows, guess)))
         elif is_symmetric:
-            starts.append(self._converge(determinant(self._hamiltonian, start)))
+            starts.append(self._converge(determinant(self._hamiltonian, self._rows, start)))
         if search and self._spins == 2 and isinstance(self._hamiltonian, GridHamiltonian):
             starts.append(self._descend_from(antiferromagnetic_start(self._hamiltonian, start)))
         if not starts:
@@ -82,7 +70,9 @@ class HartreeFock:
         return 0.01 * self._tol + 1e-14 * abs(self.latest.energy - self._hamiltonian.e0)
 
     def _occupy(self, focks: Array) -> Determinant:
-        self.latest = determinant(self._hamiltonian, space.diagonalise(focks))
+        self.latest = determinant(
+            self._hamiltonian, self._rows, space.diagonalise(self._rows, focks)
+        )
         return self.latest
 
     def _record(self, state: Determinant, residual: float) -> Cycle:
@@ -93,16 +83,16 @@ class HartreeFock:
 
     def _converge(self, start: Determinant) -> Search:
         """DIIS keeps a symmetry, even at a saddle point. Descent, the last resort, may not."""
-        for caution in (Caution(), Caution(0.3, 0.2)):
-            if caution.level_shift:
-                self._log.info("    DIIS stalled; starting again with %s", caution)
-            if found := (yield from self._extrapolate(start.focks, caution)):
+        for damping in (Damping(), Damping(0.3, 0.2)):
+            if damping.level_shift:
+                self._log.info("    DIIS stalled; starting again with %s", damping)
+            if found := (yield from self._extrapolate(start.focks, damping)):
                 return found
         self._log.warning("    DIIS stalled again; descending, which may break a symmetry")
         return (yield from self._descend(start.densities, start.focks))
 
-    def _extrapolate(self, focks: Array, caution: Caution) -> Search:
-        mixer = Mixer(focks, self._nelec, caution, _PATIENCE)
+    def _extrapolate(self, focks: Array, damping: Damping) -> Search:
+        mixer = Mixer(self._rows, focks, self._nelec, damping, _PATIENCE)
         size = self._hamiltonian.size
         while not mixer.stalled:
             state = self._occupy(mixer.focks)
@@ -116,7 +106,7 @@ class HartreeFock:
         return None
 
     def _descend_from(self, orbitals: Orbitals) -> Search:
-        start = determinant(self._hamiltonian, orbitals)
+        start = determinant(self._hamiltonian, self._rows, orbitals)
         return (yield from self._descend(start.densities, start.focks))
 
     def _descend(self, densities: Array, focks: Array) -> Search:
@@ -133,7 +123,7 @@ class HartreeFock:
                 if -slope <= flatness * np.ptp(state.orbitals.energy) * sum(self._nelec):
                     break
             ceiling = self._hamiltonian.energy(densities, focks) + self._resolution
-            found = yield from self._extrapolate(focks, Caution(0.7))
+            found = yield from self._extrapolate(focks, Damping(0.7))
             if found and found.energy <= ceiling:  # else DIIS climbed back to a saddle point
                 return found
         self._occupy(focks)

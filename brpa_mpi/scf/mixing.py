@@ -7,11 +7,17 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.diis import Diis
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.scf import space
+
+# A long history finds saddle points too, such as a uniform ring, so it takes up to this memory.
+_HISTORY_BYTES, _SHORTEST_HISTORY, _LONGEST_HISTORY = 400e6, 6, 24
+_PROGRESS = 0.7  # the factor by which the residual must fall within the patience
 
 
 @dataclass(frozen=True)
-class Caution:
-    """How gently to step. The shift is a fraction of the spectrum's width."""
+class Damping:
+    """How gently to step. The level shift is a fraction of the spectrum's width."""
 
     mixing: float = 1.0
     level_shift: float = 0.0
@@ -21,24 +27,31 @@ class Caution:
 
 
 def history_depth(elements: int) -> int:
-    """A long history finds saddle points too, such as a uniform ring, but must fit in 400 MB."""
-    return int(np.clip(400e6 // (16 * elements), 6, 24))
+    """How many steps DIIS keeps, for Fock matrices with so many elements in all."""
+    return int(np.clip(_HISTORY_BYTES // (16 * elements), _SHORTEST_HISTORY, _LONGEST_HISTORY))
 
 
 class Mixer:
-    """Drives F_in towards F_out(F_in), and notices when that makes no progress."""
+    """Drives F_in towards F_out(F_in), and notices when that makes no progress.
 
-    def __init__(self, focks: Array, counts: Sequence[int], caution: Caution, patience: int):
+    Each rank holds its `rows` of the matrices and of their history. Methods are collective.
+    """
+
+    def __init__(
+        self, rows: Rows, focks: Array, counts: Sequence[int], damping: Damping, patience: int
+    ) -> None:
         self.focks = np.array(focks)  # F_in
         self.best = self.focks  # the F_in with the least residual so far
-        self._counts, self._caution, self._patience = counts, caution, patience
-        self._diis = Diis(history_depth(self.focks.size), caution.mixing)
+        self._rows, self._counts, self._damping, self._patience = rows, counts, damping, patience
+        depth = history_depth(len(focks) * rows.size**2)
+        self._diis = Diis(depth, damping.mixing, rows.team.sum)
         self._least = self._milestone = np.inf
         self._idle = 0
 
     def residual(self, output: Array) -> float:
         """|F_out - F_in|, the Frobenius norm over both spins."""
-        return float(np.linalg.norm(output - self.focks) * np.sqrt(2 / len(output)))
+        change = output - self.focks
+        return float(np.sqrt(self._rows.dot(change, change) * 2 / len(output)))
 
     @property
     def stalled(self) -> bool:
@@ -49,19 +62,21 @@ class Mixer:
         if residual < self._least:
             self._least, self.best = residual, self.focks
         self._idle += 1
-        if residual < 0.7 * self._milestone:
+        if residual < _PROGRESS * self._milestone:
             self._milestone, self._idle = residual, 0
         self.focks = self.focks + self._diis.move(self._shifted(output - self.focks))
 
     def _shifted(self, change: Array) -> Array:
         """A level shift s scales each rotation by w / (w + s), and leaves the fixed point alone."""
-        if not self._caution.level_shift:
+        if not self._damping.level_shift:
             return change
-        for matrix, fock, count in zip(change, self.focks, self._counts, strict=False):
-            energy, coeff = np.linalg.eigh(fock)
-            occupied, virtual = coeff[:, :count], coeff[:, count:]
-            shift = self._caution.level_shift * np.ptp(energy) + 1e-300
-            held = shift / (shift + energy[count:] - energy[:count, None])
-            removed = occupied @ (held * (occupied.T @ matrix @ virtual)) @ virtual.T
-            matrix -= removed + removed.T
+        rows = self._rows
+        spins = zip(change, *space.diagonalise(rows, self.focks), self._counts, strict=False)
+        for matrix, energy, coeff, count in spins:
+            occupied, virtual, holes = coeff[:, :count], coeff[:, count:], rows.resized(count)
+            shift = self._damping.level_shift * np.ptp(energy) + 1e-300
+            held = shift / (shift + energy[count:] - energy[holes.own, None])
+            rotation = holes.whole(held * space.matrix_elements(rows, occupied, matrix, virtual))
+            removed = rows.part(occupied) @ rotation @ virtual.T
+            matrix -= removed + rows.transposed(removed)
         return change

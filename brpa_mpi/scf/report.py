@@ -6,14 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from brpa_mpi.parallel import library_version
+from brpa_mpi.parallel.launcher import library_version
+from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.result import Cycle, Result
-from brpa_mpi.runtime import Runtime
 from brpa_mpi.scf.setup import Setup
 from brpa_mpi.version import __version__
 
 
-def opening(setup: Setup, runtime: Runtime, settings: Mapping[str, Any]) -> None:
+def opening(
+    setup: Setup, runtime: Runtime, settings: Mapping[str, Any], notes: Sequence[str]
+) -> None:
     log, team, hamiltonian = runtime.log, runtime.team, setup.hamiltonian
     mpi = library_version() or "no MPI library"
     log.info(
@@ -22,6 +24,8 @@ def opening(setup: Setup, runtime: Runtime, settings: Mapping[str, Any]) -> None
     log.info("hamiltonian   %s", hamiltonian.describe())
     spins = "unrestricted" if setup.spins == 2 else "restricted"
     log.info("electrons     %d up, %d down; %s", *hamiltonian.nelec, spins)
+    for note in notes:
+        log.info("%s", note)
     log.info("settings      %s", format_settings({**settings, **asdict(setup.options)}))
 
 

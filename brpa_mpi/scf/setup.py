@@ -35,9 +35,9 @@ class Setup:
         )
         self.workload = Workload(hamiltonian, self._active_counts(), self.request, self.spins)
         if self.method.external:
-            from brpa_mpi.scf.external import check_feasible
+            from brpa_mpi.molecules.exact import check_feasible
 
-            check_feasible(options, hamiltonian)
+            check_feasible(options.method, hamiltonian, bool(options.frozen))
         if options.method == "fci" and self.workload.on_grid and not spins and self.spins == 1:
             # The exact energy needs no gap, so a degenerate shell takes a broken reference.
             self.spins = 1 if has_closed_shell(hamiltonian) else 2

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from brpa_mpi import progress, resources
 from brpa_mpi.models import ring
+from brpa_mpi.parallel import progress, resources
 from brpa_mpi.units import ANGSTROM
 from tests.launch import BRPA, JOBS, finished
 

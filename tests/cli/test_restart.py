@@ -9,16 +9,16 @@ from pathlib import Path
 import pytest
 
 from brpa_mpi import solve
-from brpa_mpi.io.record import read_record
 from brpa_mpi.models import hydrogen, ring
-from tests.launch import BRPA, ROOT, finished, started, wait_until
+from brpa_mpi.store.record import read_record
+from tests.launch import BRPA, finished, started, wait_until
 
 JOB = "run --model hydrogen --lattice ring --size 62 --algorithm quartic -o a.h5 --json".split()  # noqa: SIM905
 # Slowed down, so that a signal arrives before the end on any machine.
 SLOWED = """
 import sys, time
 from brpa_mpi.cli import main
-from brpa_mpi.correlation import quartic
+from brpa_mpi.correlation.exchange import quartic
 
 add = quartic._ChannelLoop.add
 quartic._ChannelLoop.add = lambda *arguments: (time.sleep(0.5), add(*arguments))
@@ -75,5 +75,5 @@ def test_a_write_that_fails_midway_leaves_the_last_good_file(brpa, folder):
 
 @pytest.mark.slow
 def test_kills_at_random_moments():
-    job = finished([sys.executable, ROOT / "tools/kill_test.py", "--kills", "6"])
+    job = finished([sys.executable, "-m", "tools.cluster.kill_test", "--kills", "6"])
     assert job.returncode == 0, job.stdout + job.stderr

@@ -10,8 +10,8 @@ from brpa_mpi import GridHamiltonian
 from brpa_mpi.correlation.algorithms import create_algorithm
 from brpa_mpi.correlation.interface import Request
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ring
-from brpa_mpi.parallel import Team
-from brpa_mpi.runtime import Runtime
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import Team
 from tests import systems
 
 collective = pytest.mark.collective

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from brpa_mpi import FactorisedHamiltonian, solve
-from brpa_mpi.correlation.bands import bands
-from brpa_mpi.correlation.explicit_pairs import ExplicitPairs
 from brpa_mpi.correlation.interface import Channel
-from brpa_mpi.parallel import Team
+from brpa_mpi.correlation.pairs.bands import bands
+from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.quadrature.interpolation import interpolation
-from brpa_mpi.runtime import Runtime
 
 
 def test_bands_cover_all_pairs_and_keep_degenerate_ones_together():

@@ -14,8 +14,9 @@ from brpa_mpi import GridHamiltonian
 from brpa_mpi.correlation.algorithms import create_algorithm
 from brpa_mpi.correlation.interface import Request
 from brpa_mpi.models import chain, hydrogen
-from brpa_mpi.parallel import Team, team_of
-from brpa_mpi.runtime import Runtime
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import Team, team_of
+from brpa_mpi.result import Orbitals
 from brpa_mpi.scf import space
 
 TOL = 1e-6
@@ -29,9 +30,11 @@ def insulator(size=104):
     bonds = np.diag(-0.15 * (np.arange(size - 1) % 2 == 0), 1)
     h = model.h + bonds + bonds.T + np.diag(0.05 * rng.normal(size=size))
     hamiltonian = GridHamiltonian(h, model.kernel, size)
-    orbitals = space.diagonalise(hamiltonian.guesses()[0][:1])
-    focks = np.array(hamiltonian.fock(list(space.densities(orbitals, hamiltonian.nelec))))
-    return hamiltonian, space.ActiveSpace(orbitals, hamiltonian.nelec, 0).channels(orbitals, focks)
+    orbitals = Orbitals(*np.linalg.eigh(hamiltonian.fock([np.eye(size) / 2])))
+    focks = np.array(hamiltonian.fock(list(orbitals.densities(hamiltonian.nelec))))
+    return hamiltonian, space.ActiveSpace(Team(), orbitals, hamiltonian.nelec, 0).channels(
+        orbitals, focks
+    )
 
 
 def evaluate(name, team, tol=TOL, sigma=True, size=104):
@@ -51,7 +54,7 @@ def exact():
     ("name", "sigma"), [*product(["cubic", "quartic"], [True, False]), ("quintic", False)]
 )
 def test_shortcuts_keep_tol_on_any_number_of_ranks(name, sigma, exact, team, monkeypatch):
-    monkeypatch.setattr("brpa_mpi.correlation.tiles.TILE_COLUMNS", 40)
+    monkeypatch.setattr("brpa_mpi.correlation.exchange.tiles.TILE_COLUMNS", 40)
     found, sizes = evaluate(name, team, sigma=sigma)
     assert abs(found.direct - exact.direct) + abs(found.exchange - exact.exchange) < TOL * 104
     if sigma:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from brpa_mpi import ConvergenceError, GridHamiltonian, InstabilityError, solve
-from brpa_mpi.correlation import screening
+from brpa_mpi.correlation.screening import riccati as screening
 from tests import systems
 
 pytestmark = pytest.mark.collective

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from brpa_mpi import FactorisedHamiltonian, GridHamiltonian, InputError, solve
+from brpa_mpi.formats.xyz import read_xyz
 from brpa_mpi.hamiltonian.factorised import decompose
 from brpa_mpi.hamiltonian.layout import coprime_factors, radices, transform_length
-from brpa_mpi.io.xyz import read_xyz
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ppp, ring
 from tests import systems
 from tests.launch import JOBS

@@ -12,7 +12,7 @@ SABOTAGE = """
 import os, signal, sys
 from mpi4py import MPI
 from brpa_mpi.cli import main
-from brpa_mpi.correlation import quintic
+from brpa_mpi.correlation.exchange import quintic
 
 def fail(*_):
     {failure}
@@ -62,7 +62,7 @@ def test_a_launcher_that_does_not_match_the_library(folder):
 @pytest.mark.slow
 def test_messages_over_2_gb():
     script = (
-        "import numpy as np; from brpa_mpi.parallel import team_of; team = team_of()\n"
+        "import numpy as np; from brpa_mpi.parallel.team import team_of; team = team_of()\n"
         "array = team.on_root(lambda: np.arange(2**28 + 5.0))\n"
         "assert (team.sum(array)[[1, -1]] == [2, 2 * (2**28 + 4)]).all()\n"
     )

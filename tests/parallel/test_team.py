@@ -1,16 +1,19 @@
 import numpy as np
 import pytest
 
-from brpa_mpi import InputError, parallel, solve
+from brpa_mpi import InputError, solve
 from brpa_mpi.errors import Interrupted
-from brpa_mpi.runtime import Runtime
-from brpa_mpi.threads import cores_per_rank, fitted_threads
+from brpa_mpi.parallel import shared_memory
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import Team, team_of
+from brpa_mpi.parallel.threads import cores_per_rank, fitted_threads
 from tests import systems
 
 pytestmark = pytest.mark.collective
 
 
-class TwoNodes(parallel.Team):
+class TwoNodes(Team):
     """Even and odd ranks pretend to be on different nodes."""
 
     def _split_by_node(self):
@@ -30,30 +33,73 @@ def test_messages_are_cut_into_pieces(any_team):
         assert (found["values"] == values[::-1]).all()
 
 
-def test_a_shared_array_is_filled_in_parts_and_refilled(any_team):
-    array, mine = any_team.shared_zeros((2000,)), any_team.slab(2000)
-    array[mine] = np.arange(2000)[mine]
-    assert (any_team.assemble(array) == np.arange(2000)).all()
-    with any_team.refilling(array):
-        array[mine] = -np.arange(2000)[mine]
-    assert (array == -np.arange(2000)).all()
+@pytest.mark.parametrize("length", [3, 2000], ids=["copied", "shared"])
+def test_a_shared_array_is_filled_in_parts_and_refilled(length, any_team):
+    values = np.arange(14.0 * length).reshape(2, 7, length)
+    array, own = any_team.shared.zeros(values.shape), np.s_[:, any_team.slab(7)]
+    array[own] = values[own]
+    assert (any_team.shared.add_up(array) == values).all()
+    any_team.shared.synchronise(array)
+    array[own] = -values[own]
+    wanted = any_team.rank % 2
+    assert (any_team.shared.assemble(array, own, wanted)[wanted] == -values[wanted]).all()
+    assert (any_team.shared.assemble(array, own) == -values).all()
 
 
 @pytest.mark.mpi(min_size=2)
 def test_a_shared_array_exists_once_and_lives_while_any_view_does(team):
-    team.release_unused()
-    before = len(team._windows)
-    view = team.shared_zeros((2000,))[5:]
+    shared = team.shared
+    shared.release_unused()
+    before = len(shared._windows)
+    view = shared.zeros((2000,))[5:]
     if team.is_root:
         view[0] = 7
-    team.barrier()
+    shared.synchronise(view)
     assert view[0] == 7
     view = view if team.is_root else None
-    team.release_unused()
-    assert len(team._windows) == before + 1
+    shared.release_unused()
+    assert len(shared._windows) == before + 1
     del view
-    team.release_unused()
-    assert len(team._windows) == before
+    shared.release_unused()
+    assert len(shared._windows) == before
+
+
+def test_ranks_take_copies_where_mpi_cannot_share_memory(team, monkeypatch):
+    from mpi4py import MPI
+
+    def refuse(*_):
+        raise MPI.Exception(MPI.ERR_INTERN)
+
+    model = systems.cluster(1, 24)
+    expected = solve(model, "rpa+sosex", "cubic").e_tot
+    monkeypatch.setattr(shared_memory, "_allocate_window", refuse)
+    comm = MPI.COMM_WORLD.Dup()
+    assert solve(model, "rpa+sosex", "cubic", comm=comm).e_tot == pytest.approx(expected, abs=1e-9)
+    comm.Free()
+
+
+def test_a_team_is_freed_with_its_communicator():
+    from mpi4py import MPI
+
+    made = []
+    for _ in range(700 if MPI.COMM_WORLD.size == 2 else 3):  # MPICH has 2,048 communicators
+        comm = MPI.COMM_WORLD.Split(0)
+        made.append(team_of(comm))
+        assert made[-1].total(1) == comm.size
+        comm.Free()
+    assert not any(team.comm for team in made)
+
+
+@pytest.mark.parametrize(("size", "split"), [(2, True), (75, True), (75, False)])
+def test_matrices_in_parts_against_whole_ones(size, split, any_team):
+    rows = Rows(any_team, size, split)
+    whole = np.random.default_rng(0).normal(size=(4, size, size)) + 2 * size**0.5 * np.eye(size)
+    part = rows.part(whole)
+    assert (rows.whole(part) == whole).all()
+    assert (rows.transposed(part) == rows.part(whole.mT)).all()
+    assert (rows.diagonal(part) == whole.diagonal(0, 1, 2)).all()
+    assert rows.dot(part, part) == pytest.approx(np.vdot(whole, whole))
+    assert rows.reduce_scatter(whole) == pytest.approx(any_team.size * part)
 
 
 @pytest.mark.parametrize("algorithm", ["cubic", "quintic"])

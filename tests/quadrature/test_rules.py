@@ -4,9 +4,9 @@ from scipy.special import ellipj, ellipk
 
 from brpa_mpi.quadrature import contour, elliptic
 from brpa_mpi.quadrature.coarse_times import coarse_times, spectrum
+from brpa_mpi.quadrature.exponentials import fit_exponentials
 from brpa_mpi.quadrature.frequency import frequency_grid
 from brpa_mpi.quadrature.interpolation import interpolation
-from brpa_mpi.quadrature.laplace import fit_exponentials
 
 RANGES = pytest.mark.parametrize("hi", [1.2, 30, 1e5])
 ERRORS = pytest.mark.parametrize("error", [1e-4, 1e-9])

@@ -6,14 +6,18 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, energy_of, pack
-from brpa_mpi.correlation.pairs import LaplacePairs, Pairs
+from brpa_mpi.correlation.pairs.laplace import LaplacePairs, Pairs
 from brpa_mpi.correlation.paper.fast_inner import in_brpa_f
 from brpa_mpi.correlation.paper.fast_mp2 import FastMp2
 from brpa_mpi.correlation.paper.fast_outer import FastOuter
 from brpa_mpi.correlation.paper.green import FastV, Green
 from brpa_mpi.correlation.paper.inner import InnerSolver
-from brpa_mpi.correlation.solver import AmplitudeSolver, relative_error, require_accuracy
-from brpa_mpi.parallel import Team
+from brpa_mpi.correlation.screening.amplitude_solver import (
+    AmplitudeSolver,
+    relative_error,
+    require_accuracy,
+)
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.quadrature.contour import finite_differences, frequency_rule
 
 
@@ -26,7 +30,7 @@ class Equations:
         self.nabla = team.on_root(lambda: finite_differences(self.rule, pairs.lo, pairs.hi))
         self.greens = [Green(channel, self.rule, error) for channel in pairs.channels]
         a0 = np.zeros((len(self.rule), v.kernel.size, v.kernel.size), complex)
-        for x in team.mine(range(v.kernel.size)):
+        for x in team.deal(range(v.kernel.size)):
             a0[:, x] = np.sum([green.bare_response_row(x) for green in self.greens], axis=0)
         self.a0 = team.sum(a0)
 
@@ -47,7 +51,7 @@ class Equations:
         """-1/2 sum_e Omega_e tr(V A^e V A0^ebar). MP2 has A = A0."""
         terms = [
             self.rule.weights[e] * np.sum(self.v(self.v(a[e]), 0) * self.a0[self.rule.bar[e]]).real
-            for e in self.team.mine(range(len(self.rule)))
+            for e in self.team.deal(range(len(self.rule)))
         ]
         return -self.team.total(sum(terms)) / 2
 

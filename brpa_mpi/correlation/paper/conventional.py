@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.explicit_pairs import ExplicitPairs
 from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, energy_of, pack
+from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
 from brpa_mpi.correlation.paper.inner import InnerSolver
 from brpa_mpi.hamiltonian.kernels import Kernel
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.paper.green import FastV
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.quadrature.contour import Rule
 
 
@@ -22,7 +22,7 @@ def in_brpa_f(rule: Rule, nabla: Array, v: FastV, a0: Array, a: Array, team: Tea
     def each(term: Callable[[int], Array]) -> Array:
         """term(e) for all e: the upper half plane is split over ranks, the rest is conjugate."""
         upper = np.zeros(a[rule.upper].shape, complex)
-        for e in team.mine(range(len(upper))):
+        for e in team.deal(range(len(upper))):
             upper[e] = term(e)
         upper = team.sum(upper)
         return np.concatenate([upper, upper[1:].conj()])

@@ -6,7 +6,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.paper.green import FastV, Green
-from brpa_mpi.parallel import Team
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.quadrature.contour import Rule
 
 
@@ -20,7 +20,7 @@ class FastMp2:
         self._j_exy = []
         for green in greens:
             j_exy = np.zeros((len(omega_e), *green.fock.shape), complex)
-            for i in team.mine(range(len(green.occupied))):
+            for i in team.deal(range(len(green.occupied))):
                 weights = omega_e[:, None] * green.omega_eai[self._bar, :, i]
                 x_exy = np.tensordot(weights, green.g_xay, axes=(1, 1))  # 2 b1 b2 b3 alpha^2 n^2
                 j_exy += green.g_xiy[:, i] @ green.fock @ x_exy  # 2 b1 b3 alpha^3 n^3

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.acfd import acfd_energy
-from brpa_mpi.correlation.coupling import survey
 from brpa_mpi.correlation.interface import Request
-from brpa_mpi.correlation.pairs import Pairs
-from brpa_mpi.correlation.solver import relative_error
+from brpa_mpi.correlation.pairs.laplace import Pairs
+from brpa_mpi.correlation.screening.acfd import acfd_energy
+from brpa_mpi.correlation.screening.amplitude_solver import relative_error
+from brpa_mpi.correlation.screening.survey import survey
 from brpa_mpi.diis import Diis
 from brpa_mpi.errors import ConvergenceError
 from brpa_mpi.hamiltonian.kernels import Kernel

@@ -1,0 +1,162 @@
+"""The exchange in O(N^3), given a fast V: one application of V for each pair of points (p, q)."""
+
+import numpy as np
+
+from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, LaplaceAlgorithm
+from brpa_mpi.correlation.exchange.tiles import strips, tile_core, tiles
+from brpa_mpi.correlation.interface import Channel, energy_of
+from brpa_mpi.correlation.pairs.laplace import my_site_blocks, propagator_rows
+from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
+from brpa_mpi.parallel.runtime import Runtime
+
+
+class Cubic(LaplaceAlgorithm):
+    """Tiles of the pairs of sites (u, v) are split over ranks."""
+
+    def exchange(self, task: ExchangeTask) -> Array:
+        kernel = self.hamiltonian.kernel.within(task.negligible_fraction)
+        loops = [_ChannelLoop(task, channel, kernel, self.runtime) for channel in task.channels]
+        label, items = f"cubic {task.label} by tiles", tiles(kernel.size)
+        if (saved := self.runtime.resume_from) and saved.label == f"cubic {task.label}":
+            label, items = saved.label, strips(kernel.size)
+
+        if not isinstance(kernel, DiagonalKernel):
+            first_rows = tile_core(task, slice(0, 1), slice(0, kernel.size))
+            for loop in loops:
+                loop.try_skipping(first_rows)
+
+        def work(item: int) -> None:
+            core = tile_core(task, *items[item])
+            for loop in loops:
+                loop.add(*items[item], core)
+
+        totals = self.runtime.sum_over(
+            label, len(items), work, lambda: task.pack([loop.collect() for loop in loops])
+        )
+        kept = self.runtime.team.total(sum(loop.kept for loop in loops))
+        points = kernel.size * len(task.core.times)
+        if any(loop.skipping for loop in loops) and not isinstance(kernel, DiagonalKernel):
+            self.sizes["% of pairs"] = round(200 * kept / len(loops) / (points * (points + 1)))
+        return totals
+
+
+class _ChannelLoop:
+    """Rows are points p = (u, k), site-major, so that v >= u is a contiguous range.
+
+    Columns are sites x, in the order that suits the kernel.
+    """
+
+    def __init__(self, task: ExchangeTask, channel: Channel, kernel: Kernel, run: Runtime) -> None:
+        self._task, self._channel, self._kernel, self._team = task, channel, kernel, run.team
+        size, self._times = kernel.size, len(task.core.times)
+        self._order = kernel.order
+        tables = run.team.shared.zeros((6, size, self._times, size), task.dtype)
+        w, o, w_squared, o_squared = tables[:4]
+        interleaved = tables[4:].reshape(size, self._times, size, 2)
+        for rows in my_site_blocks(run, size):
+            new_o, new_w = np.take(propagator_rows(channel, task.core.times, rows), self._order, -1)
+            w[rows] = interleaved[rows, :, :, 0] = rounded(new_w.swapaxes(0, 1), task.dtype)
+            o[rows] = interleaved[rows, :, :, 1] = rounded(new_o.swapaxes(0, 1), task.dtype)
+            # The floor keeps products normal numbers, and only raises the bounds they give.
+            w_squared[rows], o_squared[rows] = w[rows] ** 2 + 1e-18, o[rows] ** 2 + 1e-18
+        run.team.shared.add_up(tables)
+        self._w, self._o, self._w_squared, self._o_squared = tables[:4].reshape(4, -1, size)
+        self._g = interleaved.reshape(-1, size, 2)
+        self._energy, self.kept = 0.0, 0
+        if task.sigma:
+            self._largest = np.maximum(self._g.max(axis=(1, 2)), -self._g.min(axis=(1, 2)))
+            self._f = np.zeros(self._g.shape)
+            fock = channel.occupied @ channel.fock_ov @ channel.virtual.T
+            self._fock = rounded(fock[np.ix_(self._order, self._order)], task.dtype)
+        if not isinstance(kernel, DiagonalKernel):
+            self._operator = kernel.operator(task.dtype)
+        self.skipping = True
+
+    def add(self, rows: slice, columns: slice, core: Array) -> None:
+        p, q = (slice(x.start * self._times, x.stop * self._times) for x in (rows, columns))
+        if isinstance(self._kernel, DiagonalKernel):
+            self._add_on_site(p, q, core, self._kernel.diagonal)
+        else:
+            self._add_pairs(p, q, core * self._significant(p, q, core) if self.skipping else core)
+        if self._task.sigma:
+            # -W^T (K * (O f0 W^T)) O, folded into F; 4 M'^2 N^3.
+            o, w = self._o[q], self._w[q]
+            self._f[p, :, 1] -= (core * (self._o[p] @ self._fock @ w.T)) @ o
+            self._f[p, :, 0] += (core * (self._w[p] @ self._fock.T @ o.T)) @ w
+
+    def try_skipping(self, core: Array) -> None:
+        """The bounds cost time, and near a metal they drop nothing: judge by the first site."""
+        kept = self._significant(slice(0, len(core)), slice(0, None), core)
+        self.skipping = bool(kept.sum() < 0.9 * np.count_nonzero(core))
+
+    def _add_on_site(self, p: slice, q: slice, core: Array, diagonal: Array) -> None:
+        """A diagonal V commutes with the products, so the sum over q is a GEMM."""
+        mine, densities = self._w[p] * self._o[p], self._w[q] * self._o[q]
+        potential = (core @ densities) * diagonal
+        self._energy -= self._channel.weight * float(np.vdot(potential, mine))
+        if self._task.sigma:
+            self._f[p] += self._g[p] * potential[..., None]
+            self._f[q] += self._g[q] * (core.T @ (mine * diagonal))[..., None]
+
+    def _significant(self, p: slice, q: slice, core: Array) -> Array:
+        """Which pairs to keep. The bounds of the others add up to this item's part of the budget.
+
+        A pair's energy is at most weight |K_pq| |V| |W_p * O_q| |O_p * W_q|.
+        """
+        task = self._task
+        forward = np.sqrt(self._w_squared[p] @ self._o_squared[q].T)  # M'^2 N^3
+        mirror = np.sqrt(self._o_squared[p] @ self._w_squared[q].T)  # M'^2 N^3
+        strength = np.abs(core) * self._kernel.norm
+        bounds = self._channel.weight * strength * forward * mirror
+        # The rows' part goes to their tiles by width.
+        share = len(core) / len(self._g) * core.shape[1] / (len(self._g) - p.start)
+        allowed = task.negligible / len(task.channels) * share
+        # Whole octaves are dropped, so that rounding does not decide between equal pairs.
+        octaves = (np.frexp(bounds / allowed)[1] + 60).clip(0, 61)
+        dropped = np.bincount(octaves.ravel(), bounds.ravel(), 62).cumsum() <= allowed
+        keep = ~dropped[octaves] & (core != 0)
+        if task.sigma:
+            # What a pair adds to one element of sigma must be below tol too.
+            effect = strength * np.maximum(forward, mirror) * self._largest[q]
+            keep |= effect > 10 * task.negligible / self._kernel.size
+        return keep
+
+    def _add_pairs(self, p: slice, q: slice, core: Array) -> None:
+        """Lanes are neighbouring sites at one time, which mostly keep or drop the same q."""
+        from brpa_mpi.correlation.exchange.cubic_loops import add_potentials, pair_energies
+        from brpa_mpi.simd.vectors import zero_lanes
+
+        self.kept += int(np.count_nonzero(core))
+        mine, my_f = (zero_lanes(self._kernel.size, core.dtype) for _ in range(2))
+        lanes = mine.shape[-1]
+        for at_one_time in np.arange(len(core)).reshape(-1, self._times).T:
+            for part in blocks(len(at_one_time), lanes):
+                rows = at_one_time[part]
+                columns = np.flatnonzero(core[rows].any(axis=0))
+                weights = np.zeros((len(columns), lanes), core.dtype)
+                weights[:, : len(rows)] = core[rows][:, columns].T
+                mine[..., : len(rows)] = np.moveaxis(self._g[p][rows], 0, 2)
+                pairs = self._operator, mine, self._g, columns + q.start, weights
+                if self._task.sigma:
+                    my_f.fill(0)
+                    add_potentials(*pairs, my_f, self._f)
+                    self._f[p][rows] += np.moveaxis(my_f[..., : len(rows)], 2, 0)
+                else:
+                    self._energy -= self._channel.weight * pair_energies(*pairs)
+
+    def collect(self) -> tuple[float, Array | None]:
+        """This rank's part of the energy and of sigma. Collective."""
+        energy, self._energy = self._energy, 0.0
+        if not self._task.sigma:
+            return energy, None
+        size = self._kernel.size
+        sigma = np.zeros((size, size))
+        f = self._team.sum(self._f)
+        for rows in self._team.own_blocks(len(f), min(size, 256)):  # W^T F2 - F1^T O: 4 M' N^3
+            f1, f2 = np.moveaxis(f[rows], 2, 0).copy()
+            sigma += self._w[rows].T @ f2 - f1.T @ self._o[rows]
+        self._f.fill(0)
+        sigma[np.ix_(self._order, self._order)] = sigma.copy()
+        return energy_of(self._channel, sigma), sigma

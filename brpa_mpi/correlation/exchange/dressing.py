@@ -1,0 +1,117 @@
+"""The screening in as few matrices as an error allows: L(w) ~ 1 + sum_r f_r(w) D_r.
+
+The nodes are enough for the worst case. The actual L varies less, over the transitions that
+exist, and each term saved is one GEMM less for every orbital pair.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.interface import Channel
+from brpa_mpi.correlation.pairs.bands import bands, fit_band
+from brpa_mpi.correlation.pairs.laplace import my_site_blocks
+from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.correlation.screening.amplitudes import CANCELLATION, Ring, sensitivity
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.quadrature.coarse_times import spectrum
+
+# The terms come from a Gram matrix, which resolves only half the digits.
+_RESOLVED = 1e-7
+_SMALLEST = 100  # sites for which fewer terms pay
+
+
+class Dressing:
+    """Made collectively, for a relative `error` in the exchange energy.
+
+    An energy is symmetric in its two factors L = K + d, so E(L, L) = E(K, K + 2 d) + O(d^2).
+    If `lopsided`, the weak terms d are left out of `terms`, and count twice in `dress`.
+    """
+
+    def __init__(
+        self,
+        ring: Ring,
+        channels: Sequence[Channel],
+        error: float,
+        dtype: type,
+        runtime: Runtime,
+        lopsided: bool = False,
+    ) -> None:
+        self._nodes, size = ring.nodes, ring.kernel.size
+        mixing, combination, self.weak = np.eye(len(ring.nodes)), np.eye(len(ring.nodes)), 0
+        error *= CANCELLATION / sensitivity(ring.screening_ratio)  # rms, of (L - 1) V and of L V
+        if error > _RESOLVED and size >= _SMALLEST:
+            mixing, combination, losses = _principal_terms(ring, channels, runtime)
+            dropped = int(np.sum(losses <= error**2))
+            mixing, combination = mixing[:, dropped:], combination[dropped:]
+            self.weak = int(np.sum(losses[dropped:] <= 0.3 * min(error, 1.0))) * lopsided
+        terms = runtime.team.shared.zeros((2, len(combination), size, size), dtype)
+        for rows in my_site_blocks(runtime, size):
+            change = np.tensordot(combination, ring.change_rows(rows), axes=1)
+            terms[0, :, rows] = rounded(change, dtype)
+            terms[1, :, rows] = rounded(ring.kernel.apply_right(change), dtype)
+        self._terms, self._potential_terms = runtime.team.shared.add_up(terms)
+        self._mixing = mixing * (1 + (np.arange(len(combination)) < self.weak))
+        # D_r, and f_r(w_m) as [m, r].
+        self.terms, self.mixing = self._terms[self.weak :], mixing[:, self.weak :]
+
+    def __len__(self) -> int:
+        return len(self._terms)
+
+    def dress(self, pairs: Array, w: Array, potentials: Array) -> Array:
+        """S[r] V = pairs[r] L(w[r]) V, given `potentials` = pairs V."""
+        functions = self._mixing.T @ self._nodes.basis(w)
+        return _dressed(potentials, pairs, functions, self._potential_terms)
+
+
+def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, runtime: Runtime) -> Array:
+    """S = B L(w) for all pairs at once, held once per node, with terms of its own for each band.
+
+    `error` is the relative one of the exchange energy. Collective.
+    """
+    team, size, nodes, w = runtime.team, ring.kernel.size, ring.nodes, w.ravel()
+    changes = team.shared.zeros(ring.screening.shape, pairs.dtype)
+    for rows in my_site_blocks(runtime, size):
+        changes[:, rows] = rounded(ring.change_rows(rows), pairs.dtype.type)
+    team.shared.add_up(changes)
+    dressed = team.shared.zeros(pairs.shape, pairs.dtype)
+    error *= CANCELLATION / sensitivity(ring.screening_ratio)
+    for band in team.deal(bands(w)):
+        fit = fit_band(nodes.basis(w[band]), min(error, 1e-3), nodes.probes)
+        terms = np.tensordot(fit.coefficients.T.astype(pairs.dtype), changes, axes=1)
+        bare = pairs.reshape(-1, size)[band]
+        dressed.reshape(-1, size)[band] = _dressed(bare, bare, fit.shapes, terms)
+    return team.shared.add_up(dressed)
+
+
+def _dressed(first: Array, pairs: Array, functions: Array, terms: Array) -> Array:
+    """first + sum_r functions[r] (pairs terms[r]): 2 N^2 a row and term."""
+    dressed, product = first.copy(), np.empty_like(pairs)
+    for values, term in zip(functions.astype(pairs.dtype), terms, strict=True):
+        np.matmul(pairs, term, out=product)
+        product *= values[:, None]
+        dressed += product
+    return dressed
+
+
+def _principal_terms(
+    ring: Ring, channels: Sequence[Channel], runtime: Runtime
+) -> tuple[Array, Array, Array]:
+    """f_r(w_m), the combinations of the L_m - 1 that make the D_r, and the squared relative error
+    without the terms up to r. The weakest term is first."""
+    nodes, count = ring.nodes, len(ring.nodes)
+    gram = np.zeros((count + 1, count + 1))
+    for rows in my_site_blocks(runtime, ring.kernel.size):
+        stack = np.concatenate([ring.potential_rows(rows), ring.kernel.matrix[None, rows]])
+        gram += np.tensordot(stack, stack, axes=([1, 2], [1, 2]))
+    gram = runtime.team.sum(gram)
+    w = np.concatenate([channel.transitions.ravel() for channel in channels])
+    weights = spectrum(nodes.lo, nodes.hi, w, 1 / w)
+    samples = nodes.basis(weights.energies) * np.sqrt(weights.share)  # [m, w]
+    with_identity = np.vstack([samples, np.sqrt(weights.share)])
+    whole = np.vdot(with_identity, gram @ with_identity)
+    root = np.linalg.qr(samples.T).R  # the l_m are orthonormal after root^-1
+    variances, modes = np.linalg.eigh(root @ gram[:-1, :-1] @ root.T)
+    losses = variances.cumsum() / max(min(whole, variances.sum()), 1e-300)
+    return np.linalg.solve(root, modes), modes.T @ root, losses

@@ -1,0 +1,56 @@
+"""Amplitudes on the coarse times: T_ia,jb = sum_pq Z_p(ia) K_pq Z_q(jb).
+
+Here p = (k, u) pairs a time with a site, and Z_p(ia) = exp(-tau_k w_ia) phi_i(u) phi_a(u).
+The core K is made in blocks of rows and never held whole.
+"""
+
+import numpy as np
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.exchange.dressing import Dressing
+from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring
+from brpa_mpi.quadrature.coarse_times import CoarseTimes
+
+
+class Core:
+    """K is the least-squares fit of U in both arguments. For MP2 it is diagonal in the times,
+    since 1 / (w + w') = sum_k weight_k exp(-tau_k (w + w'))."""
+
+    def __init__(self, amplitudes: Amplitudes, grid: CoarseTimes) -> None:
+        self.amplitudes, self.times = amplitudes, grid.times
+        if isinstance(amplitudes, FirstOrder):
+            self._weights = grid.fit(lambda w: 1 / w[None]).to_times(np.ones(1))
+        else:
+            self._fit = grid.fit(amplitudes.nodes.basis)
+
+    def rows(self, sites: slice, columns: slice) -> Array:
+        """K[u, k, v, l]."""
+        if isinstance(self.amplitudes, FirstOrder):
+            v = self.amplitudes.kernel.matrix[sites, columns]
+            return -v[:, None, :, None] * np.diag(self._weights)[:, None, :]
+        assert isinstance(self.amplitudes, Ring | Adiabatic)
+        half = self._fit.to_times(self.amplitudes.rows(sites, columns))  # [k, u, n, v]
+        return self._fit.to_times(np.moveaxis(half, 2, 0)).transpose(2, 1, 3, 0)
+
+    def half(self, pairs: Array, potentials: Array, w: Array, dressing: Dressing | None) -> Array:
+        """t[r, k, u] = sum_q K_(k,u),q Z_q(r), given the rows B[r] and B[r] V.
+
+        Ring amplitudes need their `dressing`.
+        """
+        amplitudes, dtype = self.amplitudes, pairs.dtype
+        if isinstance(amplitudes, Adiabatic):
+            return self._fit.to_times(amplitudes.half(pairs, w)).swapaxes(0, 1).astype(dtype)
+        if dressing is None:
+            decay = np.exp(-np.outer(w, self.times))
+            factors = -self._weights * np.where(decay > 1e-15, decay, 0)  # no denormals
+            return factors.astype(dtype)[:, :, None] * potentials[:, None]
+        # t = -L(w') V S^T / (w' + w), fitted in w' term by term of L.
+        terms, size = dressing.terms, pairs.shape[1]
+        y = np.empty((len(w), 1 + len(terms), size), dtype)
+        y[:, 0] = source = dressing.dress(pairs, w, potentials)
+        np.matmul(source, terms.reshape(-1, size).T, out=y.reshape(len(w), -1)[:, size:])
+        functions = np.insert(dressing.mixing, 0, 1.0, axis=1)[:, None]
+        weights = self._fit.to_times(
+            functions / np.add.outer(-amplitudes.nodes.nodes, -w)[..., None]
+        )
+        return weights.swapaxes(0, 1).astype(dtype, order="C") @ y

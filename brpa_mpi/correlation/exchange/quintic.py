@@ -1,0 +1,182 @@
+"""The exchange in O(N^5): T is built for one occupied orbital at a time, as in DF-MP2.
+
+It serves any Hamiltonian, and holds arrays of the size of B[i, a, x] once per node.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.correlation.exchange.dressing import dress_in_bands
+from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, Request, pack
+from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
+from brpa_mpi.correlation.precision import may_round, precision_for
+from brpa_mpi.correlation.screening.amplitude_solver import AmplitudeSolver
+from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, Ring
+from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.parallel.runtime import Runtime
+
+PAIRS_PER_PRODUCT = 1024  # rows of T at a time: enough for GEMM, and they stay in the cache
+# Denominators are exact here, so an error in L reaches only the part of the exchange energy that
+# screening removes. That is about a tenth of the direct energy, and at most half.
+_SCREENED_EXCHANGE = 0.2
+
+
+def block_bytes(max_memory: float) -> float:
+    """The size of one work array. A few exist at a time, and larger ones are no faster."""
+    return min(max_memory / 16, 64e6)
+
+
+class Quintic(Algorithm):
+    """The loop over occupied orbitals i is split over ranks."""
+
+    def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
+        super().__init__(hamiltonian, request, runtime)
+        self._solver = AmplitudeSolver(hamiltonian.kernel, request, runtime)
+
+    def __call__(self, channels: Sequence[Channel]) -> Correlation:
+        single = may_round(self.request, self.hamiltonian.kernel.size)
+        pairs = ExplicitPairs(self.hamiltonian, channels, self.runtime, single)
+        amplitudes = None  # first-order ones need no grid here
+        if self.request.amplitudes != "first-order":
+            amplitudes = self._solver(
+                pairs, self.request.error, _SCREENED_EXCHANGE * self.request.exchange
+            )
+        self.sizes = dict(self._solver.sizes)
+        if amplitudes and not self.request.exchange:
+            return Correlation(amplitudes.direct, 0.0)
+        with self.runtime.timed("exchange"):
+            loop = _Loop(self, pairs, amplitudes)
+            count = len(loop.items)
+            totals = self.runtime.sum_over("quintic exchange", count, loop.add, loop.collect)
+        direct = amplitudes.direct if amplitudes else float(totals[0])
+        size = self.hamiltonian.size
+        sigma = list(totals[2:].reshape(-1, size, size)) if self.request.sigma else None
+        return Correlation(direct, float(totals[1]), sigma)
+
+
+@dataclass(frozen=True)
+class _Spin:
+    """One channel's factors of T."""
+
+    channel: Channel
+    bare: Array  # B[i, a, x]
+    dressed: Array  # S[i, a, x]; B itself unless the amplitudes are the ring ones
+
+
+class _Loop:
+    def __init__(self, owner: Quintic, pairs: ExplicitPairs, amplitudes: Amplitudes | None) -> None:
+        self._hamiltonian, self._runtime = owner.hamiltonian, owner.runtime
+        self._kernel: Kernel = owner.hamiltonian.kernel
+        self._amplitudes, self._sigma = amplitudes, owner.request.sigma
+        self._spins = self._factors(pairs, owner.request)
+        # The costliest first: an energy needs only j <= i.
+        self.items = [(s, i) for s, x in enumerate(self._spins) for i in range(len(x.bare))[::-1]]
+        self._energies = np.zeros(2)
+        # For each spin, i -> (sum_jb T~ B[jb] V, sum_jb T~ f0_jb).
+        self._contracted: list[dict[int, tuple[Array, Array]]] = [{} for _ in self._spins]
+
+    def _factors(self, pairs: ExplicitPairs, request: Request) -> list[_Spin]:
+        if not isinstance(ring := self._amplitudes, Ring):
+            return list(map(_Spin, pairs.channels, pairs.vertices, pairs.vertices))
+        exchange, allowed = abs(ring.direct) / 2 + 1e-300, 0.3 * request.error
+        dtype = precision_for(request, self._kernel.size, exchange, allowed)
+        vertices = (
+            pairs.single_vertices if dtype is np.float32 and not self._sigma else pairs.vertices
+        )
+        error, run = allowed / exchange, self._runtime
+        return [
+            _Spin(channel, bare, dress_in_bands(ring, bare, channel.transitions, error, run))
+            for channel, bare in zip(pairs.channels, vertices, strict=True)
+        ]
+
+    def add(self, item: int) -> None:
+        s, i = self.items[item]
+        spin = self._spins[s]
+        w = spin.channel.transitions[i]
+        potential = self._kernel.apply_right(spin.bare[i])
+        left = self._left_factor(spin, i)
+        y, singles = np.zeros(potential.shape), np.zeros(len(w))
+        for other, occupied, count in self._partners(s, i):
+            bare = other.bare[occupied]
+            integrals = np.tensordot(bare, potential, axes=(2, 1))  # (jb|ia) as [j, b, a]
+            t = self._amplitude_block(left, w, other, occupied, integrals)
+            weight = spin.channel.weight * count / 2
+            if self._amplitudes is None:  # else the direct energy is known
+                self._energies[0] += weight * other.channel.weight * _dot(t, integrals)
+            if other is spin:
+                self._energies[1] -= weight * _dot(t.swapaxes(1, 2), integrals)
+            if self._sigma:
+                combined = other.channel.weight * t - (t.swapaxes(1, 2) if other is spin else 0)
+                y += np.tensordot(combined, bare, axes=([0, 1], [0, 1]))
+                singles += np.tensordot(other.channel.fock_ov[occupied], combined)
+        if self._sigma:
+            self._contracted[s][i] = self._kernel.apply_right(y), singles
+
+    def _partners(self, s: int, i: int) -> list[tuple[_Spin, slice, int]]:
+        """Blocks of orbitals j, and how often each counts. An energy takes each pair once."""
+        partners = []
+        for index, other in enumerate(self._spins):
+            occupied, virtuals, size = other.bare.shape
+            length = 8 * virtuals * max(size, self._spins[s].bare.shape[1])
+            fitting = int(block_bytes(self._runtime.max_memory) / length)
+            width = max(1, min(fitting, PAIRS_PER_PRODUCT // virtuals))
+            if self._sigma:
+                partners += [(other, part, 1) for part in blocks(occupied, width)]
+            elif index == s:
+                partners += [(other, part, 2) for part in blocks(i, width)]
+                partners += [(other, slice(i, i + 1), 1)]
+            elif index < s and self._amplitudes is None:
+                partners += [(other, part, 2) for part in blocks(occupied, width)]
+        return partners
+
+    def _left_factor(self, spin: _Spin, i: int) -> Array:
+        if isinstance(self._amplitudes, Adiabatic):
+            return self._amplitudes.half(spin.bare[i], spin.channel.transitions[i])
+        return self._kernel.apply_right(spin.dressed[i])
+
+    def _amplitude_block(
+        self, left: Array, w: Array, other: _Spin, occupied: slice, integrals: Array
+    ) -> Array:
+        """T[j, b, a] for one i, whose transition energies are `w`."""
+        other_w = other.channel.transitions[occupied]
+        if self._amplitudes is None:
+            return integrals / np.add.outer(-other_w, -w)
+        if isinstance(self._amplitudes, Ring):
+            t = np.tensordot(other.dressed[occupied], left, axes=(2, 1))
+            t /= np.add.outer(-other_w.astype(t.dtype), -w.astype(t.dtype))
+            return t
+        t = np.zeros(integrals.shape)
+        for weights, half in zip(self._amplitudes.nodes.basis(other_w), left, strict=True):
+            t += weights[:, :, None] * np.tensordot(other.bare[occupied], half, axes=(2, 1))
+        return t
+
+    def collect(self) -> Array:
+        energies, self._energies = self._energies, np.zeros(2)
+        spins = zip(self._spins, self._contracted, strict=True) if self._sigma else []
+        return pack(energies, [self._sigma_of(spin.channel, rows) for spin, rows in spins])
+
+    def _sigma_of(self, channel: Channel, rows: dict[int, tuple[Array, Array]]) -> Array:
+        """sigma_qi = sum_a (qa|Y_ia) and sigma_aq = -sum_i (iq|Y_ia), from this rank's i."""
+        orbitals = np.hstack([channel.occupied, channel.virtual])
+        count, occupied, size = orbitals.shape[1], len(channel.e_occupied), self._kernel.size
+        sigma = np.zeros((count, count))
+        mine = list(rows)
+        y = np.empty((len(mine), count - occupied, size))
+        for row, i in enumerate(mine):
+            y[row], sigma[occupied:, i] = rows.pop(i)
+        width = max(1, int(2 * block_bytes(self._runtime.max_memory) / (8 * count * size)))
+        for q in blocks(count, width):
+            b = self._hamiltonian.vertex(self._runtime.team, channel.spin, orbitals[:, q], orbitals)
+            sigma[q, mine] += np.tensordot(b[:, occupied:], y, axes=([1, 2], [1, 2]))
+            for row, i in enumerate(mine):
+                sigma[occupied:, q] -= y[row] @ b[:, i].T
+        return orbitals @ sigma @ orbitals.T
+
+
+def _dot(first: Array, second: Array) -> float:
+    """Short sums in the arrays' own precision, and their total in float64."""
+    return float(np.einsum("jba,jba->jb", first, second).sum(dtype=float))

@@ -1,0 +1,1 @@
+"""Step 2 of docs/theory.md: the screening, and the amplitudes and direct energy that follow."""

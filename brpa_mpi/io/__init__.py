@@ -1,1 +1,0 @@
-"""Input files and the HDF5 store."""

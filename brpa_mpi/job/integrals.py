@@ -1,0 +1,28 @@
+"""From a job's settings to a Hamiltonian that a file holds: an FCIDUMP, or matrices."""
+
+import hashlib
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.formats.matrices import read_matrices
+from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.job.keys import Settings
+from brpa_mpi.scf.options import Options
+from brpa_mpi.scf.problem import digest
+
+
+def from_integrals(
+    kind: str, settings: Settings, options: Options, defining: Settings
+) -> tuple[Hamiltonian, Array | None, str]:
+    path, charge, spin = settings["input"], settings.get("charge", 0), settings.get("spin")
+    if kind == "matrix":
+        grid, positions = read_matrices(path, charge, spin)
+        return grid, positions, grid.fingerprint()
+    from brpa_mpi.formats.fcidump import read_fcidump
+
+    hamiltonian = read_fcidump(path, options.tol, charge, spin)
+    with path.open("rb") as file:
+        return (
+            hamiltonian,
+            None,
+            digest([defining, hashlib.file_digest(file, "sha256").hexdigest()]),
+        )

@@ -1,0 +1,1 @@
+"""All that knows PySCF: bases, the mean field, integrals, and the FCI and BCCD solvers."""

@@ -1,0 +1,1 @@
+"""Ranks and threads: collectives, shared memory, failure, and loops that stop and resume."""

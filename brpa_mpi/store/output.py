@@ -1,0 +1,100 @@
+"""One run's output file: what may be resumed or overwritten, checkpoints, and the result."""
+
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brpa_mpi.errors import InputError, StorageError
+from brpa_mpi.parallel.runtime import PartialSum, Runtime
+from brpa_mpi.result import Result, Snapshot
+from brpa_mpi.scf.problem import Problem
+from brpa_mpi.store import hdf5
+from brpa_mpi.store.record import Record, read_record, software_versions, to_tree
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, not after hours of work. Call it on one rank."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"the output {path} is not a regular file")
+        probe = hdf5.scratch_name(path)
+        try:
+            probe.write_bytes(bytes(4096))
+        finally:
+            probe.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"the output {path} cannot be written: {error.strerror}") from None
+
+
+class Store:
+    """All methods are collective. `previous` is this same calculation's earlier file, if any."""
+
+    def __init__(self, path: Path, problem: Problem, runtime: Runtime, overwrite: bool) -> None:
+        self._runtime, team = runtime, runtime.team
+        self.path = team.on_root(lambda: Path(os.path.realpath(path)))
+        hamiltonian = problem.setup.hamiltonian
+        inputs: dict[str, Any] = {"nelec": hamiltonian.nelec, "e0": hamiltonian.e0}
+        inputs |= {"size": hamiltonian.size, "positions": problem.positions, **hamiltonian.arrays()}
+        if problem.symbols:
+            inputs["symbols"] = np.array(problem.symbols, dtype="S")
+        settings = problem.settings | asdict(problem.setup.options)
+        self._record = Record(team.on_root(problem.identity), settings, inputs, {})
+        self.previous = team.on_root(lambda: self._claim(path, problem, overwrite), shared=True)
+        self.has_checkpoint = self.previous is not None
+
+    def _claim(self, path: Path, problem: Problem, overwrite: bool) -> Record | None:
+        source, previous = problem.settings.get("input"), None
+        exists = os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises for some bad names
+        if exists and source and path.samefile(source):
+            raise InputError(f"the output {path} is the input file")
+        if exists and not overwrite and path.stat().st_size:
+            advice = "Choose another output, or replace it with --overwrite"
+            try:
+                previous = replace(read_record(path), inputs={})
+            except InputError as error:
+                raise InputError(f"{error}. {advice}") from None
+            if previous.identity != self._record.identity:
+                raise InputError(
+                    f"{path} comes from a different input{self._differences(previous)}. {advice}"
+                )
+        if not (previous and previous.result):
+            check_writable(self.path)
+            hdf5.remove_leftovers(self.path)
+        return previous
+
+    def _differences(self, previous: Record) -> str:
+        keys = ("method", "algorithm", "tol", "unrestricted", "verify", "model", "basis", "charge")
+        ours, theirs = self._record.settings, previous.settings
+        changed = [f"{k} was {theirs.get(k)}" for k in keys if ours.get(k) != theirs.get(k)]
+        return f" ({', '.join(changed)})" if changed else ""
+
+    def describe(self) -> str:
+        parallel = hdf5.is_parallel(self._runtime.team)
+        writer = (
+            "parallel HDF5, written collectively" if parallel else "serial HDF5, written by rank 0"
+        )
+        return f"{self.path} ({writer})"
+
+    def _write(self, record: Record) -> None:
+        with self._runtime.timed("output"):
+            tree = to_tree(replace(record, software=software_versions()))
+            hdf5.write_tree(self.path, tree, self._runtime.team)
+
+    def save(self, snapshot: Snapshot | None) -> None:
+        """A checkpoint before a cycle. A resumed loop's saved part still belongs to it."""
+        self._record = replace(self._record, snapshot=snapshot)
+        self.save_partial(self._runtime.resume_from)
+
+    def save_partial(self, partial: PartialSum | None) -> None:
+        """A failed checkpoint leaves the last good one, and is no reason to lose the run."""
+        try:
+            self._write(replace(self._record, partial=partial))
+            self.has_checkpoint = True
+        except StorageError as error:
+            self._runtime.log.warning("    warning: no new checkpoint: %s", error)
+
+    def finish(self, result: Result) -> None:
+        self._write(replace(self._record, result=result, snapshot=None))
