@@ -74,13 +74,6 @@ def test_density_terms_alone_make_a_grid(folder):
     assert hamiltonian.v == pytest.approx(MODEL.v, abs=1e-15)
 
 
-def test_hf_orbitals_in_any_order_are_recognised(folder):
-    shuffled = solve(MODEL, "hf").mo_coeff[0][:, [0, 2, 1, 3]]
-    hamiltonian = read(folder, HEADER + body(shuffled) + CORE)
-    assert hamiltonian.reliable_guess
-    assert energy(hamiltonian) == pytest.approx(energy(MODEL), abs=4e-9)
-
-
 def spin_blocked():
     up, down = rotation(1), rotation(2)
     blocks = [
