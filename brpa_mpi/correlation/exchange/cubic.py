@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, LaplaceAlgorithm
+from brpa_mpi.correlation.exchange.pair_loop import pair_loop
 from brpa_mpi.correlation.exchange.tiles import strips, tile_core, tiles
 from brpa_mpi.correlation.interface import Channel, energy_of
 from brpa_mpi.correlation.pairs.laplace import my_site_blocks, propagator_rows
@@ -71,7 +72,7 @@ class _ChannelLoop:
             fock = channel.occupied @ channel.fock_ov @ channel.virtual.T
             self._fock = rounded(fock[np.ix_(self._order, self._order)], task.dtype)
         if not isinstance(kernel, DiagonalKernel):
-            self._operator = kernel.operator(task.dtype)
+            self._pairs = pair_loop(kernel, task.dtype, self._times, task.sigma, run.log)
         self.skipping = True
 
     def add(self, rows: slice, columns: slice, core: Array) -> None:
@@ -124,27 +125,11 @@ class _ChannelLoop:
         return keep
 
     def _add_pairs(self, p: slice, q: slice, core: Array) -> None:
-        """Lanes are neighbouring sites at one time, which mostly keep or drop the same q."""
-        from brpa_mpi.correlation.exchange.cubic_loops import add_potentials, pair_energies
-        from brpa_mpi.simd.vectors import zero_lanes
-
         self.kept += int(np.count_nonzero(core))
-        mine, my_f = (zero_lanes(self._kernel.size, core.dtype) for _ in range(2))
-        lanes = mine.shape[-1]
-        for at_one_time in np.arange(len(core)).reshape(-1, self._times).T:
-            for part in blocks(len(at_one_time), lanes):
-                rows = at_one_time[part]
-                columns = np.flatnonzero(core[rows].any(axis=0))
-                weights = np.zeros((len(columns), lanes), core.dtype)
-                weights[:, : len(rows)] = core[rows][:, columns].T
-                mine[..., : len(rows)] = np.moveaxis(self._g[p][rows], 0, 2)
-                pairs = self._operator, mine, self._g, columns + q.start, weights
-                if self._task.sigma:
-                    my_f.fill(0)
-                    add_potentials(*pairs, my_f, self._f)
-                    self._f[p][rows] += np.moveaxis(my_f[..., : len(rows)], 2, 0)
-                else:
-                    self._energy -= self._channel.weight * pair_energies(*pairs)
+        if self._task.sigma:
+            self._pairs.add_potentials(self._g[p], self._g[q], core, self._f[p], self._f[q])
+        else:
+            self._energy -= self._channel.weight * self._pairs.energy(self._g[p], self._g[q], core)
 
     def collect(self) -> tuple[float, Array | None]:
         """This rank's part of the energy and of sigma. Collective."""
