@@ -12,6 +12,7 @@ from brpa_mpi.units import ANGSTROM
 _PARAMETERS = (
     "u",
     "t",
+    "t2",
     "v",
     "v_range",
     "disorder",

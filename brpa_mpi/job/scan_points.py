@@ -12,7 +12,7 @@ from brpa_mpi.job.keys import Settings
 
 MOST_POINTS = 10_000
 _SCANNABLE = (
-    *("bond", "alternation", "size", "u", "t", "v", "v_range", "disorder", "seed", "slope"),
+    *("bond", "alternation", "size", "u", "t", "t2", "v", "v_range", "disorder", "seed", "slope"),
     *("charge", "spin", "frame", "tol"),
 )
 _SCAN = re.compile(r"([\w-]+)\s*=\s*(.*[\d.])\s*([^\d\s:,]*)")

@@ -1,4 +1,4 @@
-"""Chains, ladders, and square, honeycomb and cubic lattices, open or periodic."""
+"""Lattices in one, two and three dimensions, open or periodic."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,9 @@ LATTICES = {
     "chain": ([[1, 0, 0]], [[0, 0, 0]]),
     "ladder": ([[1, 0, 0]], [[0, 0, 0], [0, 1, 0]]),
     "square": ([[1, 0, 0], [0, 1, 0]], [[0, 0, 0]]),
+    "triangular": ([[1, 0, 0], [0.5, _ROOT3 / 2, 0]], [[0, 0, 0]]),
     "honeycomb": ([[1.5, -_ROOT3 / 2, 0], [1.5, _ROOT3 / 2, 0]], [[0, 0, 0], [1, 0, 0]]),
+    "kagome": ([[2, 0, 0], [1, _ROOT3, 0]], [[0, 0, 0], [1, 0, 0], [0.5, _ROOT3 / 2, 0]]),
     "cubic": ([[1, 0, 0], [0, 1, 0], [0, 0, 1]], [[0, 0, 0]]),
 }
 

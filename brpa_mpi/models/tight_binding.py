@@ -15,6 +15,8 @@ from brpa_mpi.units import ANGSTROM, EV
 
 # Sites up to this many times the shortest distance apart are nearest neighbours.
 _NEIGHBOUR = 1.2
+# The same for second neighbours. On a honeycomb, the third are only 1.15 times as far away.
+_SECOND_NEIGHBOUR = 1.07
 _PHENYL_BOND, _LONGEST_BOND = 1.40 * ANGSTROM, 1.65 * ANGSTROM
 INTERACTIONS = {
     "ohno": lambda u, r: 1 / np.hypot(1 / u, r),
@@ -36,6 +38,7 @@ def hubbard(
     u: float,
     t: float = 1.0,
     *,
+    t2: float = 0.0,
     v: float = 0.0,
     v_range: float = 1.0,
     disorder: float = 0.0,
@@ -45,11 +48,12 @@ def hubbard(
 ) -> GridHamiltonian:
     """Hopping -t between nearest neighbours, at half filling less `charge` electrons.
 
+    Second neighbours, the closest pairs after those, have the hopping -`t2`.
     V_xy = v / d for sites that are d <= `v_range` bonds apart in space. Site energies are
     uniform in [-disorder / 2, disorder / 2], drawn from `seed`.
     """
-    if not np.isfinite([u, t, v, disorder]).all() or not v_range >= 1 or seed < 0:
-        raise InputError("u, t, v and disorder must be finite, v_range >= 1 and seed >= 0")
+    if not np.isfinite([u, t, t2, v, disorder]).all() or not v_range >= 1 or seed < 0:
+        raise InputError("u, t, t2, v and disorder must be finite, v_range >= 1 and seed >= 0")
     sites = Sites.at(sites)
     r = sites.between_others()
     bonds = r / r.min() if len(r) > 1 else r
@@ -57,7 +61,17 @@ def hubbard(
     # RandomState, unlike Generator, promises the same numbers in every NumPy release.
     levels = disorder * (np.random.RandomState(seed % 2**32).random_sample(len(r)) - 0.5)
     interaction = v * np.where(neighbours, 1.0, (bonds <= v_range * (1 + 1e-4)) / bonds)
-    return _neutralised(sites, np.diag(levels) - t * neighbours, u, interaction, charge, spin)
+    h = np.diag(levels) - t * neighbours
+    if t2:
+        h -= t2 * _second_neighbours(bonds)
+    return _neutralised(sites, h, u, interaction, charge, spin)
+
+
+def _second_neighbours(bonds: Array) -> Array:
+    further = np.where(bonds > _NEIGHBOUR, bonds, np.inf)
+    if np.isinf(further.min()):
+        raise InputError("t2 is given, but no two sites are second neighbours")
+    return further <= _SECOND_NEIGHBOUR * further.min()
 
 
 def ppp(
