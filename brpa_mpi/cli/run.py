@@ -25,8 +25,8 @@ def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
     settings = settings_of(arguments, team)
     if "max_time" in settings:
         stop.after(settings["max_time"])
-    if (left := team.on_root(slurm_seconds_left)) is not None:
-        stop.after(left - min(max(0.05 * left, 15.0), 180.0, left / 2))  # time for a checkpoint
+    if team.is_root:  # one rank's wish stops them all
+        stop.before_limit(slurm_seconds_left)
     if "scan" in settings:
         from brpa_mpi.cli.scan import run_scan
 

@@ -3,11 +3,16 @@
 import math
 import signal
 import time
+from collections.abc import Callable
 from typing import Any, Self
 
 _SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 # A launcher may forward one Ctrl-C twice; only a later one is the user's second.
 _ECHO_SECONDS = 1.0
+# The time that is kept for a checkpoint: this share of what the scheduler grants, within bounds.
+_RESERVE_SHARE, _LEAST_RESERVE_SECONDS, _MOST_RESERVE_SECONDS = 0.05, 15.0, 180.0
+# A scheduler's limit that has moved by less than this was not extended, but only rounded.
+_EXTENSION_SECONDS = 10.0
 
 
 class Stop:
@@ -16,6 +21,8 @@ class Stop:
     def __init__(self, listen: bool) -> None:
         self._start, self._deadline, self._signalled = time.monotonic(), math.inf, math.inf
         self._previous = {number: signal.getsignal(number) for number in _SIGNALS if listen}
+        self._seconds_left: Callable[[], float | None] = lambda: None
+        self._job_end, self._ask_again = -math.inf, math.inf
 
     def __enter__(self) -> Self:
         self.listen()
@@ -41,5 +48,22 @@ class Stop:
         """Stop so long after the program started, unless an earlier deadline stands."""
         self._deadline = min(self._deadline, self._start + seconds)
 
+    def before_limit(self, seconds_left: Callable[[], float | None]) -> None:
+        """Stop in time for a scheduler's limit, unless it has been extended by then."""
+        self._seconds_left = seconds_left
+        self._follow_limit()
+
+    def _follow_limit(self) -> bool:
+        """Ask for the limit, and return whether it is later than it was."""
+        left, now, self._ask_again = self._seconds_left(), time.monotonic(), math.inf
+        if left is None or now + left < self._job_end + _EXTENSION_SECONDS:
+            return False
+        reserve = max(_RESERVE_SHARE * left, _LEAST_RESERVE_SECONDS)
+        self._job_end = now + left
+        self._ask_again = self._job_end - min(reserve, _MOST_RESERVE_SECONDS, left / 2)
+        return True
+
     def __call__(self) -> bool:
+        if time.monotonic() >= self._ask_again and not self._follow_limit():
+            self.after(0)
         return time.monotonic() >= min(self._deadline, self._signalled)

@@ -1,5 +1,7 @@
-"""What the machine and the scheduler allow: memory and time."""
+"""What the machine and the scheduler allow: memory, cores and time."""
 
+import functools
+import math
 import os
 import re
 import subprocess
@@ -8,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _MIB = 1 << 20
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def node_memory() -> tuple[float, str]:
@@ -25,38 +28,58 @@ def node_memory() -> tuple[float, str]:
     return min(limits)
 
 
-def _cgroup_limits(
-    root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> list[float]:
-    """Of this process's group and each above it, in version 2 or 1."""
-    limits = []
+def _cgroup_values(
+    controller: str,
+    names: tuple[str, ...],
+    old_names: tuple[str, ...],
+    root: Path,
+    membership: Path,
+) -> list[list[float]]:
+    """The numbers in some files of this process's group, and of each group above it that has them.
+
+    The files have `names` in version 2 of cgroups, and `old_names` in version 1.
+    """
+    values = []
     with suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
+            if controllers and controller not in controllers.split(","):
                 continue
-            base, name = (
-                (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
-            )
+            base, files = (root / controller, old_names) if controllers else (root, names)
             for folder in (relative := Path(group.lstrip("/")), *relative.parents):
-                with suppress(OSError, ValueError):
-                    limits.append(float((base / folder / name).read_text()))
-    return limits
+                with suppress(OSError, ValueError):  # without a limit, version 2 says "max"
+                    text = " ".join((base / folder / name).read_text() for name in files)
+                    values.append([float(word) for word in text.split()])
+    return values
+
+
+def _cgroup_limits(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> list[float]:
+    found = _cgroup_values("memory", ("memory.max",), ("memory.limit_in_bytes",), root, membership)
+    return [limit for limits in found for limit in limits]
+
+
+@functools.cache
+def cpu_quota(root: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> float:
+    """How many cores' worth of time the cgroups grant, as a container's --cpus sets it."""
+    old_names = "cpu.cfs_quota_us", "cpu.cfs_period_us"
+    found = _cgroup_values("cpu", ("cpu.max",), old_names, root, membership)
+    return min([x[0] / x[1] for x in found if len(x) == 2 and min(x) > 0], default=math.inf)
 
 
 def slurm_seconds_left() -> float | None:
-    """Until the Slurm job's time limit; None outside a job, or without a limit."""
-    if (end := os.environ.get("SLURM_JOB_END_TIME", "")).isdigit():  # from Slurm 23.02
-        return int(end) - time.time()
-    if not (job := os.environ.get("SLURM_JOB_ID", "")).isdigit():
-        return None
-    try:
-        command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
-        listing = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
-    except (OSError, subprocess.TimeoutExpired):
-        return None
-    clock = re.search(rf"^{job} (\S+)$", listing, re.M)
-    return clock_seconds(clock[1]) if clock else None
+    """Until the Slurm job's time limit; None outside a job, or where it is not known.
+
+    squeue is asked first, because SLURM_JOB_END_TIME keeps its value when a job is extended.
+    """
+    if (job := os.environ.get("SLURM_JOB_ID", "")).isdigit():
+        with suppress(OSError, subprocess.TimeoutExpired):
+            command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
+            listing = subprocess.run(command, capture_output=True, text=True, timeout=10).stdout
+            if clock := re.search(rf"^{job} (\S+)$", listing, re.M):
+                return math.inf if clock[1] == "UNLIMITED" else clock_seconds(clock[1])
+    end = os.environ.get("SLURM_JOB_END_TIME", "")  # from Slurm 23.02
+    # A job that is running after its end has been extended.
+    return int(end) - time.time() if end.isdigit() and int(end) > time.time() else None
 
 
 def clock_seconds(text: str) -> float | None:

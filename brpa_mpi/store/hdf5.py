@@ -10,7 +10,7 @@ import secrets
 import shutil
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -189,6 +189,11 @@ def read_attributes(group: Any) -> Tree:
     return {name: plain(value) for name, value in group.attrs.items()}
 
 
-def open_for_reading(path: Path) -> Any:
-    """Files are replaced, never changed in place, so a reader needs no lock."""
-    return h5py.File(path, "r", locking=False)
+@contextmanager
+def open_for_reading(path: Path) -> Iterator[Any]:
+    """Files are replaced, never changed in place, so a reader needs no lock.
+
+    Given a name, HDF5 would refuse a file that this process has open with other locking flags.
+    """
+    with path.open("rb") as raw, h5py.File(raw, "r") as file:
+        yield file

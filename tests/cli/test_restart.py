@@ -51,8 +51,9 @@ def test_time_limits(brpa, monkeypatch, expected):
     brpa(JOB, "--max-time 1e-6", status=75)
     assert read_record(Path("a.h5")).result is None
     with monkeypatch.context() as patch:
-        patch.setenv("SLURM_JOB_END_TIME", str(int(time.time())))
+        patch.setattr("brpa_mpi.cli.run.slurm_seconds_left", lambda: 0.0)
         brpa(JOB, status=75)
+    monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) - 60))  # since extended
     assert json.loads(brpa(JOB).out)["e_tot"] == expected
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import errno
 import shutil
@@ -215,3 +216,10 @@ def test_a_stored_loop_keeps_the_items_that_it_began_with(brpa, team):
     assert "resuming after 1 of 3" in log or not team.is_root
     brpa(*job, "--algorithm quintic --tol 1e-9 -o new.h5")
     assert load("old.h5").e_tot == pytest.approx(load("new.h5").e_tot, abs=5e-7)
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_file_that_h5py_has_open_is_read(mode, folder, team):
+    expected = solve(MODEL, "mp2", output="a.h5").e_tot
+    with h5py.File("a.h5", mode) if team.is_root else contextlib.nullcontext():
+        assert load("a.h5").e_tot == solve(MODEL, "mp2", output="a.h5").e_tot == expected
