@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.arrays import Array
 
-_CACHED_ELEMENTS = 20_000  # of each array, so that one pass over memory serves all operations
+_RIDGE = 300  # rounding units on the diagonal, which keep a dependent history solvable
 
 
 class Diis:
@@ -33,35 +33,31 @@ class Diis:
         """What to add to x, given f(x). The caller must add it before the next call reuses it."""
         width = max(1, update.shape[-1])  # a rank's part may be empty
         f: Array = update.astype(self._dtype, copy=False).reshape(-1, width)
-        parts = blocks(len(f), max(1, _CACHED_ELEMENTS // width))
         weights: Array = np.zeros(0)
         if self._last is None:
             self._changes: Array = np.empty((self._depth, *f.shape), self._dtype)
             self._steps, self._move = np.empty_like(self._changes), np.empty_like(f)
         else:
-            weights = self._weights(f, self._last, parts)
-        for part in parts:
-            move = np.multiply(f[part], self._mixing, out=self._move[part])
-            for weight, step in zip(weights, self._steps[:, part], strict=False):
-                move -= weight * step
+            weights = self._weights(f, self._last)
+        np.multiply(f, self._mixing, out=self._move)
+        for weight, step in zip(weights, self._steps, strict=False):
+            self._move -= weight * step
         self._last = f
         return self._move.reshape(update.shape)
 
-    def _weights(self, f: Array, last_f: Array, parts: list[slice]) -> Array:
+    def _weights(self, f: Array, last_f: Array) -> Array:
         """Record the newest difference, and minimise |f - weights . changes|."""
         slot = self._count % self._depth
         self._count += 1
         used = min(self._count, self._depth)
+        change = np.subtract(f, last_f, out=self._changes[slot])
+        np.multiply(change, self._mixing, out=self._steps[slot])
+        self._steps[slot] += self._move
         # Row by row, then in float64: the weights must not depend on how ranks split the rows.
-        dots = np.empty((2, used, len(f)))
-        for part in parts:
-            change = np.subtract(f[part], last_f[part], out=self._changes[slot, part])
-            step = np.multiply(change, self._mixing, out=self._steps[slot, part])
-            step += self._move[part]
-            dots[:, :, part] = [np.vecdot(self._changes[:used, part], x) for x in (change, f[part])]
+        dots = np.array([np.vecdot(self._changes[:used], x) for x in (change, f)], dtype=float)
         overlaps, target = self._reduce(dots.sum(axis=2))
         self._overlaps[slot, :used] = self._overlaps[:used, slot] = overlaps
         norms = np.sqrt(self._overlaps.diagonal()[:used]) + 1e-150
         cosines = self._overlaps[:used, :used] / np.outer(norms, norms)
-        ridge = 300 * float(np.finfo(self._dtype).eps) * np.eye(used)
+        ridge = _RIDGE * float(np.finfo(self._dtype).eps) * np.eye(used)
         return (np.linalg.solve(cosines + ridge, target / norms) / norms).astype(self._dtype)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from brpa_mpi.correlation.algorithms import create_algorithm
-from brpa_mpi.correlation.interface import Channel, Request
+from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.hamiltonian.factorised import FactorisedHamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.models import chain, hydrogen
@@ -52,7 +52,7 @@ class System:
         found = solver(channels)
         exact = self.exact(amplitudes)
         in_energy = abs(found.direct - exact.direct) + abs(found.exchange - exact.exchange)
-        pairs = zip(channels, found.sigma, strict=True) if sigma else []
+        pairs = zip(channels, solver.rows.whole(found.sigma), strict=True) if sigma else []
         in_sigma = max([np.abs(s - exact.sigma[c.spin]).max() for c, s in pairs], default=0.0)
         return in_energy / electrons / tol, in_sigma / tol
 

@@ -1,17 +1,33 @@
-"""The table of algorithms, and the choice that `auto` makes. Each is imported when it runs."""
+"""The table of algorithms, and the choice that `auto` makes."""
 
 from collections.abc import Sequence
-from importlib import import_module
 
-from brpa_mpi.correlation.cost import Workload, cycle_cost
-from brpa_mpi.correlation.interface import Algorithm, Channel, Request
+from brpa_mpi import budget
+from brpa_mpi.correlation.exchange.cubic import Cubic
+from brpa_mpi.correlation.exchange.quartic import Quartic
+from brpa_mpi.correlation.exchange.quintic import Quintic
+from brpa_mpi.correlation.interface import Algorithm
+from brpa_mpi.correlation.pairs.base import Pairs
+from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
+from brpa_mpi.correlation.pairs.laplace import LaplacePairs
+from brpa_mpi.correlation.paper.contour import Contour
+from brpa_mpi.correlation.paper.conventional import Conventional
+from brpa_mpi.correlation.request import Channel, Request
+from brpa_mpi.correlation.screening.acfd import acfd_energy
+from brpa_mpi.correlation.screening.survey import survey
+from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.parallel.runtime import Runtime
 
-PRODUCTION = ("cubic", "quartic", "quintic")
-PAPER = ("conventional", "contour")
+PRODUCTION: dict[str, type[Algorithm]] = {"cubic": Cubic, "quartic": Quartic, "quintic": Quintic}
+PAPER: dict[str, type[Algorithm]] = {"conventional": Conventional, "contour": Contour}
+
+
+def cycle_cost(name: str, workload: Workload) -> list[Cost]:
+    """The steps of one evaluation of the correlation."""
+    return (PRODUCTION | PAPER)[name].cost(workload) if workload.counts else []
 
 
 def choose_algorithm(name: str, workload: Workload) -> str:
@@ -33,22 +49,13 @@ def choose_algorithm(name: str, workload: Workload) -> str:
 def create_algorithm(
     name: str, hamiltonian: Hamiltonian, request: Request, runtime: Runtime
 ) -> Algorithm:
-    module = import_module(
-        f"brpa_mpi.correlation.{'paper' if name in PAPER else 'exchange'}.{name}"
-    )
-    return getattr(module, name.capitalize())(hamiltonian, request, runtime)
+    return (PRODUCTION | PAPER)[name](hamiltonian, request, runtime)
 
 
 def verified_direct_energy(
     hamiltonian: Hamiltonian, channels: Sequence[Channel], request: Request, runtime: Runtime
 ) -> float:
     """The direct RPA energy by the frequency integral: cubic on a grid. Collective."""
-    from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
-    from brpa_mpi.correlation.pairs.laplace import LaplacePairs, Pairs
-    from brpa_mpi.correlation.screening.acfd import acfd_energy
-    from brpa_mpi.correlation.screening.amplitude_solver import relative_error
-    from brpa_mpi.correlation.screening.survey import survey
-
     if not channels:
         return 0.0
     pairs: Pairs
@@ -57,5 +64,5 @@ def verified_direct_energy(
     else:
         pairs = ExplicitPairs(hamiltonian, channels, runtime)
     coupling = survey(pairs, hamiltonian.kernel, screened=True)
-    error = relative_error(0.03 * request.error, coupling.energy)
+    error = budget.relative_error(budget.CHECK.allowed(request.error), coupling.energy)
     return acfd_energy(pairs, hamiltonian.kernel, coupling, error)

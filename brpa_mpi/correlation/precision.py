@@ -3,11 +3,11 @@
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Request
+from brpa_mpi.correlation.request import Request
 
 UNIT_ROUNDOFF = 2.0**-24
 # Below this many terms a sum is too cheap to gain, and too short for rounding to average out.
-_SHORTEST = 100
+SINGLE_FROM_SIZE = 100
 
 
 def may_round(request: Request, size: int) -> bool:
@@ -16,7 +16,7 @@ def may_round(request: Request, size: int) -> bool:
     That needs inputs that agree to the last bit. Sums of sigma over ranks do not, so the final
     cycles of an SCF take float64.
     """
-    return size >= _SHORTEST and (request.rough or not request.sigma)
+    return size >= SINGLE_FROM_SIZE and (request.early or not request.sigma)
 
 
 def precision_for(request: Request, terms: int, size: float, allowed: float) -> type:
@@ -38,10 +38,11 @@ def rounded(array: Array, dtype: type) -> Array:
     return result
 
 
-def without_dust(array: Array) -> Array:
+def flush_denormals(array: Array) -> Array:
     """Round dimensionless float32 values to multiples of 7e-15, in place.
 
-    Elements that symmetry makes zero are rounding dust, whose products are slow denormals.
+    Elements that symmetry makes zero come out as rounding noise, whose products are denormal
+    numbers, which processors handle slowly.
     """
     if array.dtype == np.float32:
         array += 1e-7

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from brpa_mpi.arrays import Array
+from brpa_mpi.parallel.rows import Rows
 
 if TYPE_CHECKING:
     from brpa_mpi.simd.operators import Operator
@@ -47,27 +48,19 @@ class Kernel:
         """The time of `operator` for one vector, per site, in DGEMM flops."""
         return 2.4 * self.size
 
-    @functools.cached_property
-    def is_repulsive(self) -> bool:
-        """Whether V is positive definite, which makes the RPA stable."""
-        try:
-            np.linalg.cholesky(self.matrix)
-        except np.linalg.LinAlgError:
-            return False
-        return True
-
     def apply(self, columns: Array) -> Array:
         """V @ columns."""
         return self.matrix @ columns
 
     def apply_right(self, rows: Array) -> Array:
-        """rows @ V over the last axis, in the precision of `rows`."""
-        matrix = self._single if rows.dtype == np.float32 else self.matrix
-        return (rows.reshape(-1, self.size) @ matrix).reshape(rows.shape)
+        """rows @ V over the last axis."""
+        return (rows.reshape(-1, self.size) @ self.matrix).reshape(rows.shape)
 
-    @functools.cached_property
-    def _single(self) -> Array:
-        return self.matrix.astype(np.float32)
+    def in_precision(self, dtype: type, rows: Rows) -> "Kernel":
+        """A kernel whose `apply_right` keeps arrays of `dtype` in it. Collective."""
+        if dtype is np.float64:
+            return self
+        return Kernel(rows.whole(rows.part(self.matrix).astype(dtype)))
 
     @functools.cached_property
     def norm(self) -> float:
@@ -110,10 +103,6 @@ class DiagonalKernel(Kernel):
     def matrix(self) -> Array:  # type: ignore[override]
         return np.diag(self.diagonal)
 
-    @functools.cached_property
-    def is_repulsive(self) -> bool:
-        return bool(self.diagonal.min() >= 0)
-
     def apply(self, columns: Array) -> Array:
         return (columns.T * self.diagonal).T
 
@@ -121,6 +110,9 @@ class DiagonalKernel(Kernel):
         if self.is_identity:
             return np.broadcast_to(rows, rows.shape)  # a view that cannot be written to
         return rows * self.diagonal.astype(rows.dtype, copy=False)
+
+    def in_precision(self, dtype: type, rows: Rows) -> Kernel:
+        return self
 
 
 class SparseKernel(Kernel):

@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from brpa_mpi.correlation.algorithms import PRODUCTION, choose_algorithm
-from brpa_mpi.correlation.cost import Cost, cycle_cost
-from brpa_mpi.correlation.exchange.quintic import block_bytes
-from brpa_mpi.correlation.interface import transition_range
+from brpa_mpi.correlation.algorithms import PRODUCTION, choose_algorithm, cycle_cost
+from brpa_mpi.correlation.request import transition_range
+from brpa_mpi.correlation.workload import Cost
 from brpa_mpi.errors import InputError
 from brpa_mpi.parallel.resources import format_bytes, node_memory
 from brpa_mpi.parallel.rows import Rows
@@ -40,12 +39,12 @@ class Plan:
         algorithm: str | None = None,
     ) -> None:
         self._setup, self._ranks, self._per_node = setup, ranks, per_node
-        work = self._work = replace(setup.workload, spectrum=spectrum)
+        work = self._work = replace(setup.workload, spectrum=spectrum, max_memory=max_memory)
         self.algorithm, self.cycles, self._steps = "none", 0, []
         if setup.method.amplitudes:
             self.algorithm = choose_algorithm(algorithm or setup.options.algorithm, work)
             self.cycles = round(0.5 * work.digits) if setup.request.sigma else 1
-            self._steps = cycle_cost(self.algorithm, work, block_bytes(max_memory))
+            self._steps = cycle_cost(self.algorithm, work)
 
         matrix = 8.0 * setup.spins * setup.hamiltonian.size**2
         depth = history_depth(setup.spins * setup.hamiltonian.size**2)
@@ -155,7 +154,7 @@ def admission(setup: Setup, runtime: Runtime, max_memory: float | None) -> Calla
         )
         if layout := next((layout for layout in layouts if fits(plan_for(*layout))), None):
             ways.append("{} ranks with {} on a node".format(*layout))
-        others = PRODUCTION if setup.workload.on_grid and setup.method.amplitudes else ()
+        others = tuple(PRODUCTION) if setup.workload.on_grid and setup.method.amplitudes else ()
         ways += [f"--algorithm {a}" for a in others if fits(plan_for(team.size, per_node, a))]
         raise InputError(
             f"this job needs about {format_bytes(need)} of memory on each "

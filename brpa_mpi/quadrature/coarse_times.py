@@ -32,6 +32,12 @@ class Spectrum:
     energies: Array
     share: Array
 
+    @classmethod
+    def of(cls, grid: Array, strength: Array) -> "Spectrum":
+        even = np.gradient(np.log(grid))
+        share = strength / max(strength.sum(), 1e-300) + _EVEN_SHARE * even / even.sum()
+        return cls(grid, share / share.sum())
+
     def doubled(self) -> "Spectrum":
         """The distribution of the denominators w + w', between like and unlike transitions."""
         sums = np.concatenate([2 * self.energies, np.add.outer(self.energies, self.energies).flat])
@@ -40,16 +46,19 @@ class Spectrum:
 
 
 def spectrum(lo: float, hi: float, energies: Array, strength: Array) -> Spectrum:
-    """Bin `strength` on [lo, hi]. Linear binning keeps the result continuous in the energies."""
+    """The distribution of `strength` over `energies` in [lo, hi]."""
     grid = sample_points(lo, hi)
-    place = np.interp(energies.ravel(), grid, np.arange(len(grid)))
+    return Spectrum.of(grid, binned(grid, energies.reshape(1, -1), strength.reshape(1, -1))[0])
+
+
+def binned(grid: Array, energies: Array, strength: Array) -> Array:
+    """Each row of `strength` on the `grid`. Linear binning keeps it continuous in the energies."""
+    place, bins = np.interp(energies, grid, np.arange(len(grid))), len(energies) * len(grid)
     below = np.minimum(place.astype(int), len(grid) - 2)
-    upper = (place - below) * strength.ravel()
-    binned = np.bincount(below, strength.ravel() - upper, len(grid))
-    binned += np.bincount(below + 1, upper, len(grid))
-    even = np.gradient(np.log(grid))
-    share = binned / max(binned.sum(), 1e-300) + _EVEN_SHARE * even / even.sum()
-    return Spectrum(grid, share / share.sum())
+    upper = (place - below) * strength
+    below = (below + len(grid) * np.arange(len(energies))[:, None]).ravel()
+    total = np.bincount(below, (strength - upper).ravel(), bins)
+    return (total + np.bincount(below + 1, upper.ravel(), bins)).reshape(-1, len(grid))
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Channel, Correlation
+from brpa_mpi.correlation.interface import Correlation
+from brpa_mpi.correlation.request import Channel
 from brpa_mpi.errors import ConvergenceError, SolutionError
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.result import Cycle, Orbitals
@@ -17,14 +19,12 @@ from brpa_mpi.scf.setup import Setup
 
 _DAMPINGS = (Damping(), Damping(0.5, 0.1), Damping(0.2, 0.4))  # each serves if the last stalls
 _PATIENCE = 8  # cycles without progress that count as a stall
-# Far from convergence, the correlation may have this many times the final error.
-ROUGHER = 100
 
 
 def is_far(history: Sequence[Cycle], tol: float) -> bool:
     """Whether the next cycle's residual should still dwarf the error of rough grids."""
     residuals = [cycle.residual for cycle in history if cycle.stage == "correlated"]
-    return min(residuals, default=np.inf) > 100 * ROUGHER * tol
+    return min(residuals, default=np.inf) > 100 * budget.EARLY_CYCLE_FACTOR * tol
 
 
 def self_energy(rows: Rows, sigma: Array, channel: Channel, blocks: str) -> Array:
@@ -61,15 +61,15 @@ class BruecknerCycle:
     def absorb(self, channels: Sequence[Channel], correlation: Correlation, rough: bool) -> Cycle:
         """Judge convergence, which needs a steady energy and a small residual, or else step."""
         nelec, rows = self._hamiltonian.nelec, self._rows
-        for channel, sigma in zip(channels, correlation.sigma or [], strict=True):
-            sigma = rows.part(sigma)
+        assert correlation.sigma is not None
+        for channel, sigma in zip(channels, correlation.sigma, strict=True):
             self.self_energy[channel.spin] = self_energy(rows, sigma, channel, self._blocks)
         output = self._active.project(self.state.focks + self.self_energy)
         residual = self._mixer.residual(output) / np.sqrt(sum(nelec))
         energy = self.state.energy + correlation.direct + correlation.exchange
         change, self._last_energy = energy - self._last_energy, energy
         gap = space.gap(self.state.orbitals, nelec)
-        steady = abs(change) <= 0.3 * self._tol * sum(nelec)
+        steady = abs(change) <= budget.SELF_CONSISTENCY.allowed(self._tol) * sum(nelec)
         self.converged = rows.team.broadcast(residual <= self._tol and steady and not rough)
         if not self.converged:
             self._mixer.step(output)

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.algorithms import create_algorithm, verified_direct_energy
-from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation
+from brpa_mpi.correlation.interface import Algorithm, Correlation
+from brpa_mpi.correlation.request import Channel
 from brpa_mpi.errors import AccuracyError, ConvergenceError, SolutionError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
 from brpa_mpi.scf import report, space
-from brpa_mpi.scf.brueckner import ROUGHER, BruecknerCycle, is_far
+from brpa_mpi.scf.brueckner import BruecknerCycle, is_far
 from brpa_mpi.scf.reference import GivenReference, given_reference, hartree_fock_reference
 from brpa_mpi.scf.setup import Setup
 
@@ -132,7 +134,9 @@ class Driver:
             rough = is_far(self._history, self._options.tol)
             request = self._setup.request
             algorithm.request = (
-                replace(request, error=request.error * ROUGHER, rough=True) if rough else request
+                replace(request, error=request.error * budget.EARLY_CYCLE_FACTOR, early=True)
+                if rough
+                else request
             )
             try:
                 space.require_gap(orbitals, nelec)

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.correlation.algorithms import choose_algorithm
-from brpa_mpi.correlation.cost import Workload
-from brpa_mpi.correlation.interface import Channel, Request, transition_range
+from brpa_mpi.correlation.request import Channel, Request, transition_range
+from brpa_mpi.correlation.workload import Workload
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.scf.guess import has_closed_shell
@@ -27,8 +28,8 @@ class Setup:
         )
         self.breaks_symmetry = bool(options.unrestricted)
         self_consistent = self.method.self_energy != "none"
-        # The rest of tol is left for the convergence of the orbitals.
-        error = (0.7 if self_consistent else 0.9) * options.tol * max(sum(hamiltonian.nelec), 1)
+        source = budget.LAST_CORRELATION if self_consistent else budget.ONE_SHOT_CORRELATION
+        error = source.allowed(options.tol) * max(sum(hamiltonian.nelec), 1)
         amplitudes = self.method.amplitudes or "first-order"
         self.request = Request(
             amplitudes, self.method.exchange, self_consistent, error, verified=options.verify

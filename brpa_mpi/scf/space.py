@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Channel
+from brpa_mpi.correlation.request import Channel
 from brpa_mpi.errors import InputError, NoGapError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.parallel import linalg

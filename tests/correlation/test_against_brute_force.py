@@ -8,7 +8,7 @@ import pytest
 
 from brpa_mpi import GridHamiltonian
 from brpa_mpi.correlation.algorithms import create_algorithm
-from brpa_mpi.correlation.interface import Request
+from brpa_mpi.correlation.request import Request
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ring
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
@@ -127,7 +127,7 @@ def test_a_soft_mode_near_the_instability(algorithm):
 def test_the_times_of_a_rough_cycle_do_not_serve_a_later_one():
     system = systems.irregular(0, 40, (20, 20), 0.3, restricted=True)
     request = Request("ring", exchange=True, sigma=True, error=6e-5)
-    rough = replace(request, error=100 * request.error, rough=True)
+    rough = replace(request, error=100 * request.error, early=True)
     algorithm = create_algorithm("quartic", system.hamiltonian, rough, Runtime(Team()))
     algorithm(system.channels())
     few, algorithm.request = algorithm.sizes["times"], request

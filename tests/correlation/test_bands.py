@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from brpa_mpi import FactorisedHamiltonian, solve
-from brpa_mpi.correlation.interface import Channel
 from brpa_mpi.correlation.pairs.bands import bands
 from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
+from brpa_mpi.correlation.request import Channel
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.quadrature.interpolation import interpolation
@@ -45,6 +45,7 @@ def test_pair_sums_keep_their_error(error, single, team):
     pairs = ExplicitPairs(hamiltonian, [channel], Runtime(team), single)
     nodes = interpolation(pairs.lo, pairs.hi, pairs.lo, error)
     sums, reached = pairs.sums(nodes.basis, error, nodes.probes)
+    sums = pairs.rows.whole(sums)
     b, weights = pairs.vertices[0], 2 * nodes.probes @ nodes.basis(channel.transitions.ravel())
     exact = (b.reshape(-1, 105).T * weights[:, None]) @ b.reshape(-1, 105)
     misses = np.linalg.norm(np.tensordot(nodes.probes, sums, axes=1) - exact, axis=(1, 2))
@@ -55,7 +56,7 @@ def test_pair_sums_keep_their_error(error, single, team):
 @pytest.mark.collective
 @pytest.mark.parametrize("strength", [0.005, 0.02, 0.05])
 def test_weak_to_strong_screening_against_the_eigenproblem(strength):
-    """These span the linear start and the inverse, and steps with and without their factor L."""
+    """These span the linear start and the inverse."""
     hamiltonian, levels, n = molecule_like(1, strength)
     phi, tol = np.eye(len(levels)), 1e-6
     b = hamiltonian.vertex(Team(), 0, phi[:, :n], phi[:, n:])

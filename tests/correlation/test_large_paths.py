@@ -4,6 +4,7 @@ Their reference is the quintic algorithm at a tight tol, where they have no effe
 """
 
 import tracemalloc
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -12,7 +13,7 @@ import pytest
 
 from brpa_mpi import GridHamiltonian
 from brpa_mpi.correlation.algorithms import create_algorithm
-from brpa_mpi.correlation.interface import Request
+from brpa_mpi.correlation.request import Request
 from brpa_mpi.models import chain, hydrogen
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team, team_of
@@ -41,7 +42,9 @@ def evaluate(name, team, tol=TOL, sigma=True, size=104):
     hamiltonian, channels = insulator(size)
     request = Request("ring", exchange=True, sigma=sigma, error=tol * size)
     algorithm = create_algorithm(name, hamiltonian, request, Runtime(team))
-    return algorithm(channels), algorithm.sizes
+    found = algorithm(channels)
+    whole = algorithm.rows.whole(found.sigma) if sigma else None
+    return replace(found, sigma=whole), algorithm.sizes
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from brpa_mpi import ConvergenceError, GridHamiltonian, InstabilityError, solve
-from brpa_mpi.correlation.screening import riccati as screening
+from brpa_mpi.correlation.screening import riccati
 from tests import systems
 
 pytestmark = pytest.mark.collective
@@ -44,15 +44,16 @@ def test_the_other_root_is_rejected(monkeypatch):
     """Start on the root with the excitation energy negated, where the residual vanishes too."""
     gap = 0.1
     excitation = np.sqrt(gap**2 + 2 * gap * 0.47)
-    iterate = screening.Screening._iterate
+    iterate = riccati.Screening._iterate
 
-    def from_the_other_root(self, mine, strategy, error):
+    def from_the_other_root(self, start, strategy, error):
         w = self._nodes.nodes[:, None, None]
         change = ((w + gap) / (w - excitation) - 1) * np.outer(BONDING[1], BONDING[1])
-        assert iterate(self, (np.eye(2) + change)[:, self.rows].copy(), screening._WARM, error)
-        return True
+        strip = iterate(self, self._rows.part(np.eye(2) + change).copy(), riccati._WARM, error)
+        assert strip is not None
+        return strip
 
-    monkeypatch.setattr(screening.Screening, "_iterate", from_the_other_root)
+    monkeypatch.setattr(riccati.Screening, "_iterate", from_the_other_root)
     with pytest.raises(ConvergenceError, match="stabilising root"):
         h2(gap, "quintic")
 

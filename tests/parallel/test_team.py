@@ -5,7 +5,7 @@ from brpa_mpi import InputError, solve
 from brpa_mpi.errors import Interrupted
 from brpa_mpi.parallel import shared_memory
 from brpa_mpi.parallel.rows import Rows
-from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.runtime import Runtime, Sums
 from brpa_mpi.parallel.team import Team, team_of
 from brpa_mpi.parallel.threads import cores_per_rank, fitted_threads
 from tests import systems
@@ -129,10 +129,12 @@ def test_ranks_with_different_arguments_are_refused(team):
 
 @pytest.mark.parametrize("count", [1, 40])
 def test_a_loop_stopped_by_one_rank_resumes_to_the_same_sum(count, team):
-    pending, saved = [], []
+    pending, saved, rows = [], [], Rows(team, 40)
+    matrices = np.arange(3200.0).reshape(2, 40, 40) % 7
 
     def collect():
-        return np.array([sum(2.0 ** pending.pop() for _ in range(len(pending)))])
+        total = sum(2.0 ** pending.pop() for _ in range(len(pending)))
+        return Sums(np.array([total], float), rows.reduce_scatter(total * matrices))
 
     def last_rank_stops():
         return team.rank == team.size - 1
@@ -142,7 +144,9 @@ def test_a_loop_stopped_by_one_rank_resumes_to_the_same_sum(count, team):
         runtime.sum_over("powers", count, pending.append, collect)
     assert saved[-1].total[0] == (2.0 ** np.flatnonzero(saved[-1].done)).sum() > 0
     resumed = Runtime(team, resume_from=saved[-1], save_partial=saved.append, checkpoint_seconds=0)
-    assert resumed.sum_over("powers", count, pending.append, collect)[0] == 2.0**count - 1
+    sums = resumed.sum_over("powers", count, pending.append, collect)
+    assert sums.energies[0] == 2.0**count - 1
+    assert (sums.matrices == sums.energies[0] * rows.part(matrices)).all()
 
 
 def test_threads_are_fitted_unless_the_user_set_them(team, monkeypatch):

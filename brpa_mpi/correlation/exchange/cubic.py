@@ -1,23 +1,52 @@
 """The exchange in O(N^3), given a fast V: one application of V for each pair of points (p, q)."""
 
+import math
+from functools import partial
+
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, LaplaceAlgorithm
+from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, GridAlgorithm
+from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
 from brpa_mpi.correlation.exchange.pair_loop import pair_loop
 from brpa_mpi.correlation.exchange.tiles import strips, tile_core, tiles
-from brpa_mpi.correlation.interface import Channel, energy_of
-from brpa_mpi.correlation.pairs.laplace import my_site_blocks, propagator_rows
+from brpa_mpi.correlation.exchange.times import search_cost
+from brpa_mpi.correlation.pairs.equations import propagators
 from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.correlation.request import Channel, energy_of
+from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
-from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.runtime import Runtime, Sums
 
 
-class Cubic(LaplaceAlgorithm):
+class Cubic(GridAlgorithm):
     """Tiles of the pairs of sites (u, v) are split over ranks."""
 
-    def exchange(self, task: ExchangeTask) -> Array:
-        kernel = self.hamiltonian.kernel.within(task.negligible_fraction)
+    @classmethod
+    def loop_cost(cls, work: Workload, itemsize: int) -> Cost:
+        n, times, channels = work.size, work.times, len(work.counts)
+        core = (1.2 + 200 / n) * work.nodes**2 * n**3 * work.screened
+        if work.diagonal:
+            per_block = 2.0 * work.blas_slowdown
+        else:
+            kernel = work.hamiltonian.kernel.within(3 * math.exp(-work.digits))
+            per_block = 0.8 * kernel.cost + 48 if work.request.sigma else 0.48 * kernel.cost + 20
+            per_block *= itemsize / 8
+        blocks = times**2 if work.screened or work.diagonal else times
+        singles = 5 * times**2 * work.request.sigma
+        loop = channels * (blocks * per_block + singles + 5 * times) * n**3 * (1 + 16 / n)
+        tables = channels * 6.0 * itemsize * times * n**2
+        sums = channels * (16.0 * times + 32) * n**2 * work.request.sigma
+        private = sums + 48.0 * n**2 + (0 if work.diagonal else 110e6)  # numba
+        shared = held_bytes(work) + tables
+        serial, tiles = search_cost(work) + 15 * MILLISECOND, n / 16 * max(1, n / 1024 + 0.5)
+        return Cost(core + loop, serial, shared, 0, private, tiles)
+
+    def exchange_loop(self, task: ExchangeTask) -> Sums:
+        task.core.prepare_blocks()
+        kernel = self.hamiltonian.kernel.within(task.relative_error(budget.LATTICE))
         loops = [_ChannelLoop(task, channel, kernel, self.runtime) for channel in task.channels]
         label, items = f"cubic {task.label} by tiles", tiles(kernel.size)
         if (saved := self.runtime.resume_from) and saved.label == f"cubic {task.label}":
@@ -33,9 +62,14 @@ class Cubic(LaplaceAlgorithm):
             for loop in loops:
                 loop.add(*items[item], core)
 
-        totals = self.runtime.sum_over(
-            label, len(items), work, lambda: task.pack([loop.collect() for loop in loops])
-        )
+        def collect() -> Sums:
+            if not task.sigma:
+                return Sums.of_energies(sum(loop.collect_energy() for loop in loops))
+            sigma = np.array([loop.collect_sigma() for loop in loops])
+            energy = sum(map(partial(energy_of, self.rows), task.channels, sigma))
+            return Sums(np.array([energy * self.runtime.team.is_root]), sigma)
+
+        totals = self.runtime.sum_over(label, len(items), work, collect)
         kept = self.runtime.team.total(sum(loop.kept for loop in loops))
         points = kernel.size * len(task.core.times)
         if any(loop.skipping for loop in loops) and not isinstance(kernel, DiagonalKernel):
@@ -56,8 +90,8 @@ class _ChannelLoop:
         tables = run.team.shared.zeros((6, size, self._times, size), task.dtype)
         w, o, w_squared, o_squared = tables[:4]
         interleaved = tables[4:].reshape(size, self._times, size, 2)
-        for rows in my_site_blocks(run, size):
-            new_o, new_w = np.take(propagator_rows(channel, task.core.times, rows), self._order, -1)
+        for rows, _ in Rows(run.team, size).blocks():
+            new_o, new_w = np.take(propagators(channel, task.core.times, rows), self._order, -1)
             w[rows] = interleaved[rows, :, :, 0] = rounded(new_w.swapaxes(0, 1), task.dtype)
             o[rows] = interleaved[rows, :, :, 1] = rounded(new_o.swapaxes(0, 1), task.dtype)
             # The floor keeps products normal numbers, and only raises the bounds they give.
@@ -113,7 +147,7 @@ class _ChannelLoop:
         bounds = self._channel.weight * strength * forward * mirror
         # The rows' part goes to their tiles by width.
         share = len(core) / len(self._g) * core.shape[1] / (len(self._g) - p.start)
-        allowed = task.negligible / len(task.channels) * share
+        allowed = budget.SKIPPED_PAIRS.allowed(task.error) / len(task.channels) * share
         # Whole octaves are dropped, so that rounding does not decide between equal pairs.
         octaves = (np.frexp(bounds / allowed)[1] + 60).clip(0, 61)
         dropped = np.bincount(octaves.ravel(), bounds.ravel(), 62).cumsum() <= allowed
@@ -121,7 +155,7 @@ class _ChannelLoop:
         if task.sigma:
             # What a pair adds to one element of sigma must be below tol too.
             effect = strength * np.maximum(forward, mirror) * self._largest[q]
-            keep |= effect > 10 * task.negligible / self._kernel.size
+            keep |= effect > 10 * budget.SKIPPED_PAIRS.allowed(task.error) / self._kernel.size
         return keep
 
     def _add_pairs(self, p: slice, q: slice, core: Array) -> None:
@@ -131,11 +165,13 @@ class _ChannelLoop:
         else:
             self._energy -= self._channel.weight * self._pairs.energy(self._g[p], self._g[q], core)
 
-    def collect(self) -> tuple[float, Array | None]:
-        """This rank's part of the energy and of sigma. Collective."""
+    def collect_energy(self) -> float:
+        """This rank's term."""
         energy, self._energy = self._energy, 0.0
-        if not self._task.sigma:
-            return energy, None
+        return energy
+
+    def collect_sigma(self) -> Array:
+        """This rank's part. Collective."""
         size = self._kernel.size
         sigma = np.zeros((size, size))
         f = self._team.sum(self._f)
@@ -144,4 +180,4 @@ class _ChannelLoop:
             sigma += self._w[rows].T @ f2 - f1.T @ self._o[rows]
         self._f.fill(0)
         sigma[np.ix_(self._order, self._order)] = sigma.copy()
-        return energy_of(self._channel, sigma), sigma
+        return Rows(self._team, size).reduce_scatter(sigma)

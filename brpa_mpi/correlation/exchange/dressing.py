@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Channel
+from brpa_mpi.budget import CANCELLATION, screening_sensitivity
 from brpa_mpi.correlation.pairs.bands import bands, fit_band
-from brpa_mpi.correlation.pairs.laplace import my_site_blocks
 from brpa_mpi.correlation.precision import rounded
-from brpa_mpi.correlation.screening.amplitudes import CANCELLATION, Ring, sensitivity
+from brpa_mpi.correlation.request import Channel
+from brpa_mpi.correlation.screening.amplitudes import Ring
+from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.coarse_times import spectrum
 
@@ -26,7 +27,7 @@ class Dressing:
     """Made collectively, for a relative `error` in the exchange energy.
 
     An energy is symmetric in its two factors L = K + d, so E(L, L) = E(K, K + 2 d) + O(d^2).
-    If `lopsided`, the weak terms d are left out of `terms`, and count twice in `dress`.
+    If `one_sided`, the weak terms d are left out of `terms`, and count twice in `dress`.
     """
 
     def __init__(
@@ -36,22 +37,22 @@ class Dressing:
         error: float,
         dtype: type,
         runtime: Runtime,
-        lopsided: bool = False,
+        one_sided: bool = False,
     ) -> None:
         self._nodes, size = ring.nodes, ring.kernel.size
         mixing, combination, self.weak = np.eye(len(ring.nodes)), np.eye(len(ring.nodes)), 0
-        error *= CANCELLATION / sensitivity(ring.screening_ratio)  # rms, of (L - 1) V and of L V
+        error *= CANCELLATION / screening_sensitivity(
+            ring.screening_ratio
+        )  # rms, of (L - 1) V and of L V
         if error > _RESOLVED and size >= _SMALLEST:
             mixing, combination, losses = _principal_terms(ring, channels, runtime)
             dropped = int(np.sum(losses <= error**2))
             mixing, combination = mixing[:, dropped:], combination[dropped:]
-            self.weak = int(np.sum(losses[dropped:] <= 0.3 * min(error, 1.0))) * lopsided
-        terms = runtime.team.shared.zeros((2, len(combination), size, size), dtype)
-        for rows in my_site_blocks(runtime, size):
-            change = np.tensordot(combination, ring.change_rows(rows), axes=1)
-            terms[0, :, rows] = rounded(change, dtype)
-            terms[1, :, rows] = rounded(ring.kernel.apply_right(change), dtype)
-        self._terms, self._potential_terms = runtime.team.shared.add_up(terms)
+            self.weak = int(np.sum(losses[dropped:] <= 0.3 * min(error, 1.0))) * one_sided
+        self._terms, self._potential_terms = (
+            _whole_rounded(ring.rows, np.tensordot(combination, part, axes=1), dtype)
+            for part in (ring.screening - ring.rows.identity(), ring.potential)
+        )
         self._mixing = mixing * (1 + (np.arange(len(combination)) < self.weak))
         # D_r, and f_r(w_m) as [m, r].
         self.terms, self.mixing = self._terms[self.weak :], mixing[:, self.weak :]
@@ -71,18 +72,24 @@ def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, runtime: Ru
     `error` is the relative one of the exchange energy. Collective.
     """
     team, size, nodes, w = runtime.team, ring.kernel.size, ring.nodes, w.ravel()
-    changes = team.shared.zeros(ring.screening.shape, pairs.dtype)
-    for rows in my_site_blocks(runtime, size):
-        changes[:, rows] = rounded(ring.change_rows(rows), pairs.dtype.type)
-    team.shared.add_up(changes)
-    dressed = team.shared.zeros(pairs.shape, pairs.dtype)
-    error *= CANCELLATION / sensitivity(ring.screening_ratio)
+    changes = _whole_rounded(ring.rows, ring.screening - ring.rows.identity(), pairs.dtype.type)
+    dressed, written = team.shared.empty(pairs.shape, pairs.dtype), np.zeros(len(w), bool)
+    error *= CANCELLATION / screening_sensitivity(ring.screening_ratio)
     for band in team.deal(bands(w)):
         fit = fit_band(nodes.basis(w[band]), min(error, 1e-3), nodes.probes)
         terms = np.tensordot(fit.coefficients.T.astype(pairs.dtype), changes, axes=1)
         bare = pairs.reshape(-1, size)[band]
         dressed.reshape(-1, size)[band] = _dressed(bare, bare, fit.shapes, terms)
-    return team.shared.add_up(dressed)
+        written[band] = True
+    return team.shared.assemble(dressed, written.reshape(pairs.shape[:-1]))
+
+
+def _whole_rounded(rows: Rows, part: Array, dtype: type) -> Array:
+    """Block by block, so that what counts as tiny does not depend on the ranks."""
+    result: Array = np.empty(part.shape, dtype)
+    for _, place in rows.blocks():
+        result[:, place] = rounded(part[:, place], dtype)
+    return rows.whole(result)
 
 
 def _dressed(first: Array, pairs: Array, functions: Array, terms: Array) -> Array:
@@ -102,8 +109,8 @@ def _principal_terms(
     without the terms up to r. The weakest term is first."""
     nodes, count = ring.nodes, len(ring.nodes)
     gram = np.zeros((count + 1, count + 1))
-    for rows in my_site_blocks(runtime, ring.kernel.size):
-        stack = np.concatenate([ring.potential_rows(rows), ring.kernel.matrix[None, rows]])
+    for sites, place in ring.rows.blocks():
+        stack = np.concatenate([ring.potential[:, place], ring.kernel.matrix[None, sites]])
         gram += np.tensordot(stack, stack, axes=([1, 2], [1, 2]))
     gram = runtime.team.sum(gram)
     w = np.concatenate([channel.transitions.ravel() for channel in channels])

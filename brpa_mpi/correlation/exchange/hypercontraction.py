@@ -9,7 +9,13 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.dressing import Dressing
 from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring
+from brpa_mpi.correlation.workload import Workload
 from brpa_mpi.quadrature.coarse_times import CoarseTimes
+
+
+def held_bytes(work: Workload) -> float:
+    """The memory of the amplitudes on each node, while the exchange runs."""
+    return work.stack_bytes * (1.6 if work.request.amplitudes == "adiabatic" else 1)
 
 
 class Core:
@@ -23,14 +29,25 @@ class Core:
         else:
             self._fit = grid.fit(amplitudes.nodes.basis)
 
-    def rows(self, sites: slice, columns: slice) -> Array:
-        """K[u, k, v, l]."""
+    def prepare_blocks(self) -> None:
+        """Give every node what `block` reads. Collective."""
+        if isinstance(ring := self.amplitudes, Ring):
+            self._screening = ring.rows.whole(ring.screening)
+
+    def block(self, sites: slice, columns: slice) -> Array:
+        """K[u, k, v, l] for u in `sites` and v in `columns`."""
         if isinstance(self.amplitudes, FirstOrder):
             v = self.amplitudes.kernel.matrix[sites, columns]
             return -v[:, None, :, None] * np.diag(self._weights)[:, None, :]
-        assert isinstance(self.amplitudes, Ring | Adiabatic)
-        half = self._fit.to_times(self.amplitudes.rows(sites, columns))  # [k, u, n, v]
+        at_nodes = self.amplitudes.block if isinstance(self.amplitudes, Adiabatic) else self._ring
+        half = self._fit.to_times(at_nodes(sites, columns))  # [k, u, n, v]
         return self._fit.to_times(np.moveaxis(half, 2, 0)).transpose(2, 1, 3, 0)
+
+    def _ring(self, sites: slice, columns: slice) -> Array:
+        """U[m, u, n, v] = -(L_m V L_n^T)_uv / (w_m + w_n): 2 M^2 N^3 for all blocks."""
+        left = self.amplitudes.kernel.apply_right(self._screening[:, sites])
+        products = [np.tensordot(left, right[columns].T, axes=1) for right in self._screening]
+        return np.stack(products, axis=2) * -self.amplitudes.nodes.cauchy[:, None, :, None]
 
     def half(self, pairs: Array, potentials: Array, w: Array, dressing: Dressing | None) -> Array:
         """t[r, k, u] = sum_q K_(k,u),q Z_q(r), given the rows B[r] and B[r] V.

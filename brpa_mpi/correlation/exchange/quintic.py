@@ -8,21 +8,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.correlation.exchange.dressing import dress_in_bands
-from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, Request, pack
+from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
+from brpa_mpi.correlation.interface import Algorithm, Correlation
 from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
 from brpa_mpi.correlation.precision import may_round, precision_for
+from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.correlation.screening.amplitude_solver import AmplitudeSolver
 from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, Ring
+from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import Kernel
-from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.runtime import Runtime, Sums
 
 PAIRS_PER_PRODUCT = 1024  # rows of T at a time: enough for GEMM, and they stay in the cache
 # Denominators are exact here, so an error in L reaches only the part of the exchange energy that
 # screening removes. That is about a tenth of the direct energy, and at most half.
 _SCREENED_EXCHANGE = 0.2
+_MOST_EXCHANGE = 0.5  # of the direct energy, as for two electrons
 
 
 def block_bytes(max_memory: float) -> float:
@@ -30,12 +36,63 @@ def block_bytes(max_memory: float) -> float:
     return min(max_memory / 16, 64e6)
 
 
+def _in_single_precision(request: Request, size: int, direct: float) -> bool:
+    """Whether ring amplitudes with this `direct` energy are built and contracted in it."""
+    exchange, allowed = _MOST_EXCHANGE * abs(direct), budget.BAND_ROUNDING.allowed(request.error)
+    return not request.sigma and precision_for(request, size, exchange, allowed) is np.float32
+
+
 class Quintic(Algorithm):
     """The loop over occupied orbitals i is split over ranks."""
 
     def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
         super().__init__(hamiltonian, request, runtime)
-        self._solver = AmplitudeSolver(hamiltonian.kernel, request, runtime)
+        self._solver = AmplitudeSolver(hamiltonian.kernel, runtime)
+
+    @classmethod
+    def cost(cls, work: Workload) -> list[Cost]:
+        amplitudes = AmplitudeSolver.cost(work, ExplicitPairs.cost(work), work.request.exchange)
+        return [amplitudes] * work.screened + [cls._loop_cost(work)]
+
+    @classmethod
+    def _loop_cost(cls, work: Workload) -> Cost:
+        n, request, hamiltonian = work.size, work.request, work.hamiltonian
+        vertices = 8.0 * work.pairs * n
+        integrals = sum(hamiltonian.vertex_cost(*count) for count in work.counts)
+        if not request.exchange:
+            return Cost(integrals, 0, 2 * vertices)
+        like = sum((occupied * virtual) ** 2 for occupied, virtual in work.counts)
+        couples = work.pairs**2 if request.sigma else (like if work.screened else work.pairs**2) / 2
+        gemms = {"first-order": 1, "ring": 2, "adiabatic": 1 + work.nodes}[request.amplitudes]
+        single = request.amplitudes == "ring" and _in_single_precision(request, n, work.energy)
+        time = couples * (
+            (gemms + request.sigma) * (1.2 if single else 2.3) * n + 250 + 400 * request.sigma
+        )
+        ring = request.amplitudes == "ring"
+        time += (
+            ring
+            * min(work.nodes, 6)
+            * work.pairs
+            * n**2
+            * (1.0 if single else 2.3)
+            * work.blas_slowdown
+        )
+        if request.sigma:
+            integrals += sum(hamiltonian.vertex_cost(sum(c), sum(c)) for c in work.counts)
+        occupied, virtual = np.max(work.counts, axis=0).tolist()
+        block = min(
+            block_bytes(work.max_memory),
+            8.0 * min(occupied * virtual, max(PAIRS_PER_PRODUCT, virtual)) * max(n, virtual),
+        )
+        shared = (
+            vertices * (2 + 0.5 * (not single) if ring else 1 + (not work.on_grid))
+            + min(2 * block_bytes(work.max_memory), 4 * vertices) * request.sigma
+        )
+        calls = 0.25 * MILLISECOND * occupied * len(work.counts) ** 2
+        private = 3 * block + 1.5 * held_bytes(work) * work.screened
+        return Cost(
+            time + integrals + calls, 0, shared, 2 * vertices * request.sigma, private, occupied
+        )
 
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
         single = may_round(self.request, self.hamiltonian.kernel.size)
@@ -43,7 +100,7 @@ class Quintic(Algorithm):
         amplitudes = None  # first-order ones need no grid here
         if self.request.amplitudes != "first-order":
             amplitudes = self._solver(
-                pairs, self.request.error, _SCREENED_EXCHANGE * self.request.exchange
+                pairs, self.request, _SCREENED_EXCHANGE * self.request.exchange
             )
         self.sizes = dict(self._solver.sizes)
         if amplitudes and not self.request.exchange:
@@ -51,11 +108,11 @@ class Quintic(Algorithm):
         with self.runtime.timed("exchange"):
             loop = _Loop(self, pairs, amplitudes)
             count = len(loop.items)
-            totals = self.runtime.sum_over("quintic exchange", count, loop.add, loop.collect)
-        direct = amplitudes.direct if amplitudes else float(totals[0])
-        size = self.hamiltonian.size
-        sigma = list(totals[2:].reshape(-1, size, size)) if self.request.sigma else None
-        return Correlation(direct, float(totals[1]), sigma)
+            energies, sigma = self.runtime.sum_over(
+                "quintic exchange", count, loop.add, loop.collect
+            )
+        direct = amplitudes.direct if amplitudes else float(energies[0])
+        return Correlation(direct, float(energies[1]), sigma if self.request.sigma else None)
 
 
 @dataclass(frozen=True)
@@ -82,12 +139,11 @@ class _Loop:
     def _factors(self, pairs: ExplicitPairs, request: Request) -> list[_Spin]:
         if not isinstance(ring := self._amplitudes, Ring):
             return list(map(_Spin, pairs.channels, pairs.vertices, pairs.vertices))
-        exchange, allowed = abs(ring.direct) / 2 + 1e-300, 0.3 * request.error
-        dtype = precision_for(request, self._kernel.size, exchange, allowed)
-        vertices = (
-            pairs.single_vertices if dtype is np.float32 and not self._sigma else pairs.vertices
-        )
-        error, run = allowed / exchange, self._runtime
+        vertices, run = pairs.vertices, self._runtime
+        if _in_single_precision(request, self._kernel.size, ring.direct):
+            vertices = pairs.single_vertices
+            self._kernel = self._kernel.in_precision(np.float32, pairs.rows)
+        error = budget.BANDS.allowed(request.error) / (_MOST_EXCHANGE * abs(ring.direct) + 1e-300)
         return [
             _Spin(channel, bare, dress_in_bands(ring, bare, channel.transitions, error, run))
             for channel, bare in zip(pairs.channels, vertices, strict=True)
@@ -154,25 +210,28 @@ class _Loop:
             t += weights[:, :, None] * np.tensordot(other.bare[occupied], half, axes=(2, 1))
         return t
 
-    def collect(self) -> Array:
+    def collect(self) -> Sums:
         energies, self._energies = self._energies, np.zeros(2)
-        spins = zip(self._spins, self._contracted, strict=True) if self._sigma else []
-        return pack(energies, [self._sigma_of(spin.channel, rows) for spin, rows in spins])
+        if not self._sigma:
+            return Sums.of_energies(*energies)
+        spins = zip(self._spins, self._contracted, strict=True)
+        sigma = np.array([self._sigma_of(spin.channel, rows) for spin, rows in spins])
+        return Sums(energies, Rows(self._runtime.team, sigma.shape[-1]).reduce_scatter(sigma))
 
     def _sigma_of(self, channel: Channel, rows: dict[int, tuple[Array, Array]]) -> Array:
         """sigma_qi = sum_a (qa|Y_ia) and sigma_aq = -sum_i (iq|Y_ia), from this rank's i."""
         orbitals = np.hstack([channel.occupied, channel.virtual])
         count, occupied, size = orbitals.shape[1], len(channel.e_occupied), self._kernel.size
         sigma = np.zeros((count, count))
-        mine = list(rows)
-        y = np.empty((len(mine), count - occupied, size))
-        for row, i in enumerate(mine):
+        own = list(rows)
+        y = np.empty((len(own), count - occupied, size))
+        for row, i in enumerate(own):
             y[row], sigma[occupied:, i] = rows.pop(i)
         width = max(1, int(2 * block_bytes(self._runtime.max_memory) / (8 * count * size)))
         for q in blocks(count, width):
             b = self._hamiltonian.vertex(self._runtime.team, channel.spin, orbitals[:, q], orbitals)
-            sigma[q, mine] += np.tensordot(b[:, occupied:], y, axes=([1, 2], [1, 2]))
-            for row, i in enumerate(mine):
+            sigma[q, own] += np.tensordot(b[:, occupied:], y, axes=([1, 2], [1, 2]))
+            for row, i in enumerate(own):
                 sigma[occupied:, q] -= y[row] @ b[:, i].T
         return orbitals @ sigma @ orbitals.T
 

@@ -32,7 +32,7 @@ def strips(size: int) -> list[Tile]:
 
 def tile_core(task: ExchangeTask, rows: slice, columns: slice) -> Array:
     """K[p, q], with one of each pair and its mirror. q = p is its own mirror, and is halved."""
-    core: Array = np.array(task.core.rows(rows, columns), task.dtype, order="C")
+    core: Array = np.array(task.core.block(rows, columns), task.dtype, order="C")
     core = core.reshape(core.shape[0] * core.shape[1], -1)
     if columns.start == rows.start:
         # The rounding in K cancels only over whole blocks of times, so make them symmetric first.

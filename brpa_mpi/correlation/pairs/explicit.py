@@ -8,10 +8,11 @@ from scipy.linalg import get_lapack_funcs
 from scipy.linalg.lapack import dtfttr
 
 from brpa_mpi.arrays import Array, blocks
-from brpa_mpi.correlation.interface import Channel
 from brpa_mpi.correlation.pairs.bands import BandFit, bands, fit_band
-from brpa_mpi.correlation.pairs.laplace import Pairs
+from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.correlation.precision import UNIT_ROUNDOFF, rounded
+from brpa_mpi.correlation.request import Channel
+from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.exponentials import Functions
@@ -30,7 +31,7 @@ class ExplicitPairs(Pairs):
         runtime: Runtime,
         single: bool = False,
     ) -> None:
-        super().__init__(channels, runtime)
+        super().__init__(channels, hamiltonian.kernel.size, runtime)
         self._single = single
         with runtime.timed("integrals"):
             self.vertices = [
@@ -38,15 +39,23 @@ class ExplicitPairs(Pairs):
                 for channel in channels
             ]
 
+    @staticmethod
+    def cost(work: Workload) -> Cost:
+        shapes, n = min(work.nodes, 4) + 0.5, work.size
+        time = shapes * work.pairs * n * (1.3 * n + 150) * work.blas_slowdown
+        vertices = 12.0 * work.pairs * n  # in both precisions
+        return Cost(time, 0, vertices + work.stack_bytes, private_bytes=work.stack_bytes / 2)
+
     @cached_property
     def single_vertices(self) -> list[Array]:
         """B in single precision. Collective."""
         team, copies = self.runtime.team, []
         for vertex in self.vertices:
-            single = team.shared.zeros(vertex.shape, np.float32)
-            for i in range(len(vertex))[team.slab(len(vertex))]:
+            single = team.shared.empty(vertex.shape, np.float32)
+            own = team.slab(len(vertex))
+            for i in range(own.start, own.stop):
                 single[i] = rounded(vertex[i], np.float32)
-            copies.append(team.shared.add_up(single))
+            copies.append(team.shared.assemble(single, own))
         return copies
 
     def sums(
@@ -65,12 +74,14 @@ class ExplicitPairs(Pairs):
                 weak = 2 * np.sqrt(len(band)) * UNIT_ROUNDOFF * fit.sizes <= error / 2
                 chosen = {x: rows[x][band] for x in set(weak.tolist())}
                 _add_band(packed, fit, [chosen[x] for x in weak])
-        packed, total = team.sum(packed), team.shared.zeros((len(packed), size, size))
-        for f in team.deal(range(len(packed))):
+        packed, total = team.sum(packed), team.shared.empty((len(packed), size, size))
+        own = list(team.deal(range(len(packed))))
+        for f in own:
             upper = dtfttr(size, packed[f])[0]
             np.add(upper, upper.T, out=total[f])
             np.fill_diagonal(total[f], upper.diagonal())
-        return team.shared.add_up(total), max(team.gather(reached))
+        team.shared.assemble(total, own, np.s_[:, self.rows.own])
+        return self.rows.part(total), max(team.gather(reached))
 
 
 def _add_band(packed: Array, fit: BandFit, rows: Sequence[Array]) -> None:

@@ -1,24 +1,31 @@
 """Algorithms 4-6 put together: N^3 time and N^2 memory, by three nested complex quadratures."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, energy_of, pack
-from brpa_mpi.correlation.pairs.laplace import LaplacePairs, Pairs
+from brpa_mpi.budget import relative_error, require_accuracy
+from brpa_mpi.correlation.interface import Algorithm, Correlation
+from brpa_mpi.correlation.pairs.base import Pairs
+from brpa_mpi.correlation.pairs.laplace import LaplacePairs
 from brpa_mpi.correlation.paper.fast_inner import in_brpa_f
 from brpa_mpi.correlation.paper.fast_mp2 import FastMp2
 from brpa_mpi.correlation.paper.fast_outer import FastOuter
 from brpa_mpi.correlation.paper.green import FastV, Green
 from brpa_mpi.correlation.paper.inner import InnerSolver
+from brpa_mpi.correlation.request import Channel, energy_of
 from brpa_mpi.correlation.screening.amplitude_solver import (
     AmplitudeSolver,
-    relative_error,
-    require_accuracy,
 )
+from brpa_mpi.correlation.workload import Cost, Workload
+from brpa_mpi.parallel.runtime import Sums
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.quadrature.contour import finite_differences, frequency_rule
+
+_AIM = 0.3  # of the quadratures' share for the direct energy; the rest is for the exchange
 
 
 class Equations:
@@ -65,21 +72,37 @@ class Equations:
 class Contour(Algorithm):
     """The index e and the loops over x are split over ranks."""
 
+    @classmethod
+    def cost(cls, work: Workload) -> list[Cost]:
+        """Table I of the paper, in complex arithmetic with conjugate symmetry."""
+        n, first = work.size, 2 * work.nodes
+        second = 1.7 * first
+        transform = 4 * work.hamiltonian.kernel.cost + 500
+        outer = (
+            second**2 * (30 * first + transform)
+            if work.screened
+            else first * (50 * second + transform)
+        )
+        time = (len(work.counts) * outer * work.request.exchange + 60 * first * work.digits) * n**3
+        stacks = 5 * second * len(work.counts) + (12 if work.screened else 5) * first
+        history = 19 * 16.0 * first * n**2 * work.screened
+        return [Cost(time, 0, 0, history, 16.0 * stacks * n**2 + 110e6, n)]
+
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
         with self.runtime.timed("screening"):
             equations, a, direct = self._solve(LaplacePairs(channels, self.runtime))
         if not self.request.exchange:
             return Correlation(direct, 0.0)
-        size = self.hamiltonian.size
+
+        def collect() -> Sums:
+            sigma = np.array([green.collect_sigma() for green in equations.greens])
+            return Sums(np.zeros(0), self.rows.reduce_scatter(sigma))
+
         with self.runtime.timed("exchange"):
-            totals = self.runtime.sum_over(
-                "contour sigma",
-                size,
-                equations.site_loop(a).add,
-                lambda: pack([], [green.collect_sigma() for green in equations.greens]),
-            )
-        sigma = list(totals.reshape(-1, size, size))
-        return Correlation(direct, sum(map(energy_of, channels, sigma)) - direct, sigma)
+            loop = equations.site_loop(a)
+            _, sigma = self.runtime.sum_over("contour sigma", self.rows.size, loop.add, collect)
+        energy = sum(map(partial(energy_of, self.rows), channels, sigma))
+        return Correlation(direct, energy - direct, sigma)
 
     def _solve(self, pairs: Pairs) -> tuple[Equations, Array | None, float]:
         """The assembled quadratures can miss their target a hundredfold, so they are tightened
@@ -90,14 +113,12 @@ class Contour(Algorithm):
             inner = InnerSolver(pairs, kernel, self.request)
             expected = inner.expected_energy
         else:
-            expected = AmplitudeSolver(kernel, self.request, self.runtime)(
-                pairs, allowed, 0.0
-            ).direct
+            expected = AmplitudeSolver(kernel, self.runtime)(pairs, self.request, 0.0).direct
         v = FastV(kernel, self.runtime.threads)
         # Away from HF orbitals, the largest part of sigma is T f0, with T about sqrt(E / gap).
         coupling = max(np.abs(channel.fock_ov).max() for channel in pairs.channels)
         singles = np.sqrt(abs(expected) / pairs.lo) * coupling * sum(self.hamiltonian.nelec)
-        target = relative_error(0.03 * allowed, abs(expected) + singles)
+        target = relative_error(budget.INNER_LOOP.allowed(allowed), abs(expected) + singles)
         for error in target / np.array([1, 10, 100, 1000]):
             equations = Equations(pairs, v, error, self.runtime.team)
             self.sizes, a = equations.sizes, None
@@ -105,7 +126,9 @@ class Contour(Algorithm):
                 a = inner.solve(equations.residual, 0 * equations.a0, equations.direct_energy)
                 self.sizes["inner steps"] = inner.steps
             direct = equations.direct_energy(equations.a0 if a is None else a)
-            if abs(direct - expected) <= 0.15 * allowed:
+            if abs(direct - expected) <= _AIM * budget.CONTOURS.allowed(allowed):
                 break
-        require_accuracy("the contour quadratures", abs(direct - expected), 0.5 * allowed)
+        require_accuracy(
+            "the contour quadratures", abs(direct - expected), budget.CONTOURS.allowed(allowed)
+        )
         return equations, a, direct

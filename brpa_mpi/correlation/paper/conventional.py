@@ -5,14 +5,18 @@ a sum over a second pair (j, b) is a loop over channels, and exchange terms stay
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Algorithm, Channel, Correlation, energy_of, pack
+from brpa_mpi.correlation.interface import Algorithm, Correlation
 from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
 from brpa_mpi.correlation.paper.inner import InnerSolver
+from brpa_mpi.correlation.request import Channel, energy_of
+from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.parallel.runtime import Sums
 
 
 def mp2c(a: int, own: Channel, channels: Sequence[Channel], v: Kernel) -> tuple[Array, float]:
@@ -78,6 +82,19 @@ def out_brpa_c(
 class Conventional(Algorithm):
     """The loops over a are split over ranks."""
 
+    @classmethod
+    def cost(cls, work: Workload) -> list[Cost]:
+        """Table I of the paper, for spatial orbitals."""
+        passes = 1 + work.digits * work.screened
+        calls = 0.03 * MILLISECOND * work.pairs * len(work.counts)
+        time = passes * (4.0 * work.pairs**2 * work.size * (2 + 200 / work.size) + calls)
+        vertices = 8.0 * work.pairs * work.size * work.screened
+        return [
+            Cost(
+                time, 0, vertices, 19 * vertices, 7 * vertices + 40.0 * work.size**2, work.size / 2
+            )
+        ]
+
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
         v = self.hamiltonian.kernel
         items = [(c, a) for c, own in enumerate(channels) for a in range(len(own.e_virtual))]
@@ -87,8 +104,7 @@ class Conventional(Algorithm):
                 s, direct = self._inner_loop(channels, items)
         if not self.request.exchange:
             return Correlation(direct, 0.0)
-        totals = pack([0.0], np.zeros((len(channels), v.size, v.size)))
-        sigma = totals[1:].reshape(-1, v.size, v.size)
+        totals, sigma = np.zeros(1), np.zeros((len(channels), v.size, v.size))
 
         def work(item: int) -> None:
             c, a = items[item]
@@ -99,16 +115,17 @@ class Conventional(Algorithm):
                 part = out_brpa_c(a, channels[c], s[c], channels, s, v)
             sigma[c] += part
 
-        def collect() -> Array:
-            collected = totals.copy()
+        def collect() -> Sums:
+            collected = Sums(totals.copy(), self.rows.reduce_scatter(sigma))
             totals.fill(0)
+            sigma.fill(0)
             return collected
 
         with self.runtime.timed("exchange"):
             summed = self.runtime.sum_over("conventional sigma", len(items), work, collect)
-        direct += float(summed[0])
-        found = list(summed[1:].reshape(sigma.shape))
-        return Correlation(direct, sum(map(energy_of, channels, found)) - direct, found)
+        direct += float(summed.energies[0])
+        energy = sum(map(partial(energy_of, self.rows), channels, summed.matrices))
+        return Correlation(direct, energy - direct, summed.matrices)
 
     def _inner_loop(
         self, channels: Sequence[Channel], items: list[tuple[int, int]]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from brpa_mpi.arrays import Array, blocks
-from brpa_mpi.correlation.interface import Channel
+from brpa_mpi.correlation.request import Channel
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.quadrature.contour import Rule, band_rule, pair_weights
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Request
-from brpa_mpi.correlation.pairs.laplace import Pairs
+from brpa_mpi.correlation.pairs.base import Pairs
+from brpa_mpi.correlation.request import Request
 from brpa_mpi.correlation.screening.acfd import acfd_energy
-from brpa_mpi.correlation.screening.amplitude_solver import relative_error
 from brpa_mpi.correlation.screening.survey import survey
 from brpa_mpi.diis import Diis
 from brpa_mpi.errors import ConvergenceError
@@ -25,9 +25,11 @@ class InnerSolver:
     def __init__(self, pairs: Pairs, kernel: Kernel, request: Request) -> None:
         self._runtime, team = pairs.runtime, pairs.runtime.team
         self.coupling = survey(pairs, kernel, screened=True)
-        self.error = relative_error(0.03 * request.error, self.coupling.energy)
+        self.error = budget.relative_error(
+            budget.INNER_LOOP.allowed(request.error), self.coupling.energy
+        )
         self.expected_energy = acfd_energy(pairs, kernel, self.coupling, self.error)
-        static = pairs.sums(lambda w: 1 / w[None], 1e-2)[0][0]
+        static = pairs.rows.whole(pairs.sums(lambda w: 1 / w[None], 1e-2)[0][0])
         self._g = team.on_root(lambda: float(np.linalg.norm(kernel.apply(static), 2)))
         self._margin = 0.5 * self.coupling.lowest_excitation + request.error
         self.steps = 0
@@ -50,17 +52,17 @@ class InnerSolver:
         """DIIS with the step 1 / (1 + g). Each rank holds a slab of its history."""
         team = self._runtime.team
         flat = x.reshape(-1).view(float)
-        mine = team.slab(len(flat))
+        own = team.slab(len(flat))
         diis = Diis(8 if self._g < 8 else 24, 1 / (1 + strength * self._g), team.sum)
         error = self.error if strength == 1 else 1e-4
         for _ in range(_MOST_STEPS):
             self._runtime.poll()
             self.steps += 1
-            r = residual(x, strength).reshape(-1).view(float)[mine]
-            size, scale = np.sqrt(team.sum(np.array([r @ r, flat[mine] @ flat[mine]])))
+            r = residual(x, strength).reshape(-1).view(float)[own]
+            size, scale = np.sqrt(team.sum(np.array([r @ r, flat[own] @ flat[own]])))
             if not np.isfinite(size) or size <= error * scale:
                 return bool(np.isfinite(size))
             move = np.zeros_like(flat)
-            move[mine] = diis.move(-r)
+            move[own] = diis.move(-r)
             flat += team.sum(move)
         return False

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dpotrf
 
 from brpa_mpi.arrays import Array, blocks
-from brpa_mpi.correlation.pairs.laplace import Pairs
+from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.correlation.screening.survey import Coupling
 from brpa_mpi.hamiltonian.kernels import Kernel
-from brpa_mpi.parallel.team import Team
+from brpa_mpi.parallel import linalg
+from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.quadrature.frequency import frequency_grid
 from brpa_mpi.quadrature.interpolation import Interpolation
+
+_MATRICES_PER_RANK = 2  # that are held at a time
 
 
 class Frequencies:
@@ -26,46 +28,30 @@ class Frequencies:
         """f[e, ...] = 2 w / (w^2 + W_e^2), for which -P0(i W_e) = sum f B^T B."""
         return 2 * w / np.add.outer(self.points**2, w**2)
 
-    def rpa_energy(
-        self, team: Team, coupled: Callable[[list[int]], Array], kernel: Kernel
-    ) -> float:
-        """sum_e weight_e [ln det(1 + A_e) - tr A_e], for A_e = -P0 V. Collective.
+    def rpa_energy(self, rows: Rows, sums_at: Callable[[slice], Array], kernel: Kernel) -> float:
+        """sum_e weight_e [ln det(1 - P0_e V) + tr P0_e V]. Collective.
 
-        `coupled` makes the A_e for a few e at a time.
+        `sums_at` gives this rank's part of -P0 at a few frequencies e at a time.
         """
-        energy, mine = 0.0, list(team.deal(range(len(self.points))))
-        for part in blocks(len(mine), 4):
-            for weight, matrix in zip(self.weights[mine[part]], coupled(mine[part]), strict=True):
-                trace = matrix.trace()
-                matrix[np.diag_indices(len(matrix))] += 1
-                energy += weight * (_log_determinant(matrix, kernel.is_identity) - trace)
-        return team.total(energy)
+        energy = 0.0
+        for batch in blocks(len(self.points), _MATRICES_PER_RANK * rows.team.size):
+            coupled = kernel.apply_right(sums_at(batch))
+            traces, dielectric = rows.diagonal(coupled).sum(axis=1), coupled + rows.identity()
+            logarithms = linalg.log_determinants(rows, dielectric, kernel.is_identity)
+            energy += float(self.weights[batch] @ (logarithms - traces))
+        return energy
 
-    def node_energy(
-        self, team: Team, nodes: Interpolation, coupled: Array, kernel: Kernel
-    ) -> float:
-        """`rpa_energy` with -P0 V interpolated from coupled[m] = Q_m V."""
+    def node_energy(self, rows: Rows, nodes: Interpolation, sums: Array, kernel: Kernel) -> float:
+        """`rpa_energy` with P0 interpolated from this rank's part of the Q_m."""
         response = self.response(nodes.nodes)
-        return self.rpa_energy(team, lambda e: np.tensordot(response[e], coupled, axes=1), kernel)
-
-
-def _log_determinant(matrix: Array, symmetric: bool) -> float:
-    """Of a matrix with positive eigenvalues, which is lost."""
-    if symmetric:
-        factor, failed = dpotrf(matrix.T, lower=True, clean=False)  # N^3 / 3
-        if not failed:
-            return 2 * float(np.log(factor.diagonal()).sum())
-    pivots = dgetrf(matrix.T, overwrite_a=True)[0].diagonal()  # 2/3 N^3
-    return float(np.log(np.abs(pivots)).sum())
+        return self.rpa_energy(rows, lambda e: np.tensordot(response[e], sums, axes=1), kernel)
 
 
 def acfd_energy(pairs: Pairs, kernel: Kernel, coupling: Coupling, error: float) -> float:
     """The direct RPA energy to a relative `error`. It uses no amplitudes. Collective."""
     frequencies = Frequencies(coupling, error)
-    polarisabilities, _ = pairs.sums(frequencies.response, error)
-    return frequencies.rpa_energy(
-        pairs.runtime.team, lambda e: np.array(kernel.apply_right(polarisabilities[e])), kernel
-    )
+    sums, _ = pairs.sums(frequencies.response, error)
+    return frequencies.rpa_energy(pairs.rows, lambda e: sums[e], kernel)
 
 
 def averaged_interaction(polarisability: Array, kernel: Kernel) -> tuple[Array, float]:

@@ -1,191 +1,176 @@
-"""From pair sums to amplitudes within an error budget: what all exchange orders share."""
-
-from collections.abc import Callable
+"""Steps 1 and 2 within their error budget: from the pairs to amplitudes and the direct energy."""
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Request
-from brpa_mpi.correlation.pairs.laplace import Pairs, my_site_blocks
+from brpa_mpi.budget import relative_error, require_accuracy
+from brpa_mpi.correlation.pairs.base import Pairs
+from brpa_mpi.correlation.pairs.laplace import NARROWEST_RANGE
+from brpa_mpi.correlation.request import Request
 from brpa_mpi.correlation.screening.acfd import Frequencies, averaged_interaction
-from brpa_mpi.correlation.screening.amplitudes import (
-    CANCELLATION,
-    Adiabatic,
-    Amplitudes,
-    FirstOrder,
-    Ring,
-    sensitivity,
-)
+from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring
 from brpa_mpi.correlation.screening.riccati import Screening
 from brpa_mpi.correlation.screening.survey import Coupling, survey
-from brpa_mpi.errors import AccuracyError
+from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.interpolation import Interpolation, interpolation
 
-# Of the error budget, for each of: the nodes, their fit by exponentials, and the iteration.
-_SHARE = 0.25
-# Below this size all is cheap, and the direct energy comes from the amplitudes.
-_LARGE = 100
-_COARSEST, _FINEST = 2e-4, 1e-12
+_INTEGRAL_FROM_SIZE = 100  # below which all is cheap
+# An SCF keeps its nodes while the gap and the needed accuracy stay within this factor of theirs.
+_NODES_KEPT_WITHIN = 1.5
+_NODES_MARGIN = 1.05  # on the range of an SCF's nodes, so that they can stay
 
 
-def relative_error(allowed: float, size: float) -> float:
-    """The relative accuracy to aim for, in a quantity of at most `size`."""
-    return float(np.clip(allowed / (size + 1e-300), _FINEST, _COARSEST))
-
-
-def require_accuracy(step: str, reached: float, allowed: float) -> None:
-    if not reached <= allowed:
-        raise AccuracyError(
-            f"tol is out of reach: rounding leaves {step} with an error of up to {reached:.1e}, "
-            f"where {allowed:.1e} is allowed. Raise tol by a factor {2 * reached / allowed:.0f}"
-        )
+def direct_energy_by_integral(request: Request, size: int) -> bool:
+    """Whether the frequency integral gives the RPA energy, so that L serves the exchange alone."""
+    return not (request.sigma or request.verified) and size >= _INTEGRAL_FROM_SIZE
 
 
 class AmplitudeSolver:
     """Serves one SCF run. It keeps its nodes while they suit the spectrum, and warm-starts L."""
 
-    def __init__(self, kernel: Kernel, request: Request, runtime: Runtime) -> None:
-        self._kernel, self._request, self._runtime = kernel, request, runtime
+    def __init__(self, kernel: Kernel, runtime: Runtime) -> None:
+        self._kernel, self._runtime = kernel, runtime
         self._nodes: Interpolation | None = None
-        self._last: tuple[Interpolation, Array] | None = None  # this rank's rows of L
+        self._last: tuple[Interpolation, Array] | None = None  # this rank's part of L
         self.sizes: dict[str, int] = {}
 
-    def __call__(self, pairs: Pairs, allowed: float, exchange_ratio: float) -> Amplitudes:
-        """Amplitudes whose direct energy takes at most half of the `allowed` error.
-
-        `exchange_ratio` is the expected |exchange / direct|. At 0 only the energy is returned.
-        """
-        kind = self._request.amplitudes
-        with self._runtime.timed("pair sums"):
-            coupling = survey(pairs, self._kernel, screened=kind != "first-order")
-        # A soft mode magnifies every error by the inverse of its excitation energy.
-        size = coupling.energy * pairs.lo / coupling.lowest_excitation
-        if kind == "first-order":
-            size *= 3  # it attains the bound, and takes the error of the nodes twice
-        if self._request.sigma:
-            size *= 1 + (15 / self._kernel.size) ** 2  # few transitions average sigma little
-        error = relative_error(_SHARE * allowed, size)
-        nodes = self._nodes = self._choose_nodes(pairs, coupling, error)
-        self.sizes = {"nodes": len(nodes)}
-        if kind == "adiabatic":
-            amplitudes, fit_error = self._adiabatic(pairs, coupling, nodes, error)
+    @staticmethod
+    def cost(work: Workload, sums: Cost, for_exchange: bool) -> Cost:
+        """Of both steps, given that of the pair `sums`."""
+        n, m, stack, slowdown = work.size, work.nodes, work.stack_bytes, work.blas_slowdown
+        if work.request.amplitudes == "adiabatic":
+            solve = Cost(72 * m * n**3 * slowdown, 0, 3.2 * stack, 0, 80.0 * n**2, 1.6 * m)
+        elif not work.screened:
+            solve = Cost(2 * m * n**3 * slowdown, split_bytes=3 * stack)
         else:
-            with self._runtime.timed("pair sums"):
-                sums, fit_error = pairs.sums(nodes.basis, nodes.error + error, nodes.probes)
-            with self._runtime.timed("screening"):
+            time = (0.36 * work.digits + 1) * (4 if work.diagonal else 6) * m * n**3 * slowdown**2
+            if not direct_energy_by_integral(work.request, n):
+                solve = Cost(time, 0, 2.5 * stack, 8.5 * stack)
+            elif for_exchange:  # L takes fewer nodes, and single precision
+                solve = Cost(0.5 * time, 0, stack, 5 * stack)
+            else:
+                solve = Cost(0.1 * time, private_bytes=48.0 * n**2)
+        return sums + solve + Cost(20.0 * n**3 * work.on_grid, 3 * MILLISECOND)
+
+    def __call__(self, pairs: Pairs, request: Request, exchange_ratio: float) -> Amplitudes:
+        """`exchange_ratio` is the expected |exchange / direct|. At 0, only the energy is needed."""
+        runtime, kind = self._runtime, request.amplitudes
+        with runtime.timed("pair sums"):
+            coupling = survey(pairs, self._kernel, screened=kind != "first-order")
+        size = self._error_scale(pairs, coupling, request)
+        node_error, fit_error, error = (
+            relative_error(source.allowed(request.error), size)
+            for source in (budget.NODES, budget.PAIR_SUMS, budget.SCREENING)
+        )
+        nodes = self._nodes = self._choose_nodes(pairs, coupling, request, node_error)
+        self.sizes = {"nodes": len(nodes)}
+        amplitudes: Amplitudes
+        if kind == "adiabatic":
+            amplitudes, reached = self._adiabatic(pairs, coupling, nodes, fit_error, error)
+        else:
+            with runtime.timed("pair sums"):
+                # A fit as coarse as the interpolation that it stands for costs no further share.
+                sums, reached = pairs.sums(nodes.basis, nodes.error + fit_error, nodes.probes)
+            with runtime.timed("screening"):
                 if kind == "first-order":
-                    amplitudes = self._first_order(sums, nodes)
-                elif self._request.sigma or self._request.verified or len(sums[0]) < _LARGE:
-                    amplitudes = self._ring(lambda rows: sums[:, rows], coupling, nodes, error)
+                    amplitudes = FirstOrder(nodes, self._kernel, pairs.rows, sums)
+                elif direct_energy_by_integral(request, self._kernel.size):
+                    frequencies = Frequencies(coupling, error)
+                    direct = frequencies.node_energy(pairs.rows, nodes, sums, self._kernel)
+                    amplitudes = Amplitudes(nodes, self._kernel, direct)
+                    if exchange_ratio:
+                        allowed = budget.EXCHANGE_SCREENING.allowed(request.error)
+                        error = relative_error(allowed, size)
+                        amplitudes = self._for_exchange(
+                            sums, coupling, amplitudes, error, exchange_ratio
+                        )
                 else:
-                    amplitudes = self._ring_for_energy(sums, coupling, nodes, error, exchange_ratio)
+                    amplitudes = self._ring(sums, coupling, nodes, request, error)
         # Rounded, so that the order of a sum over ranks cannot move the grids that follow.
         amplitudes.screening_ratio = round(coupling.energy / (abs(amplitudes.direct) + 1e-300), 2)
-        reached = max(fit_error, nodes.error) * abs(amplitudes.direct)
-        require_accuracy("the direct energy", reached, 2 * _SHARE * allowed)
+        allowed = budget.NODES.allowed(request.error) + budget.PAIR_SUMS.allowed(request.error)
+        reached = max(reached, nodes.error) * abs(amplitudes.direct)
+        require_accuracy("the direct energy", reached, allowed)
         return amplitudes
 
-    def _choose_nodes(self, pairs: Pairs, coupling: Coupling, error: float) -> Interpolation:
+    def _error_scale(self, pairs: Pairs, coupling: Coupling, request: Request) -> float:
+        """The energy by which a relative error of steps 1 and 2 is multiplied, at worst."""
+        # A soft mode magnifies every error by the inverse of its excitation energy.
+        size = coupling.energy * pairs.lo / coupling.lowest_excitation
+        if request.amplitudes == "first-order":
+            size *= budget.FIRST_ORDER_FACTOR
+        return size * budget.nodes_safety(self._kernel.size, request.sigma)
+
+    def _choose_nodes(
+        self, pairs: Pairs, coupling: Coupling, request: Request, error: float
+    ) -> Interpolation:
         """Nodes that move between SCF cycles add noise, so the first get a margin, and stay."""
         old, pole = self._nodes, coupling.lowest_excitation
         if (
             old is not None
-            and old.lo <= pairs.lo <= 1.5 * old.lo
+            and old.lo <= pairs.lo <= _NODES_KEPT_WITHIN * old.lo
             and pairs.hi <= old.hi
             and old.nearest_pole <= pole
-            and old.error <= 1.5 * error
+            and old.error <= _NODES_KEPT_WITHIN * error
         ):
             return old
-        margin = 1.05 if self._request.sigma else 1.0
-        hi = max(pairs.hi, 1.2 * pairs.lo)
+        margin = _NODES_MARGIN if request.sigma else 1.0
+        hi = max(pairs.hi, NARROWEST_RANGE * pairs.lo)
         return interpolation(pairs.lo / margin, hi * margin, pole / margin, error)
 
-    def _first_order(self, sums: Array, nodes: Interpolation) -> Amplitudes:
-        """E = -1/2 sum_mn tr(V Q_m V Q_n) / (w_m + w_n)."""
-        direct = 0.0
-        for rows in my_site_blocks(self._runtime, self._kernel.size):
-            left = self._kernel.matrix[rows] @ sums
-            right = self._kernel.apply_right(sums[:, rows])
-            direct -= np.vdot(np.tensordot(nodes.cauchy, left, axes=1), right) / 2
-        return FirstOrder(nodes, self._kernel, self._runtime.team.total(direct), sums)
-
     def _ring(
-        self,
-        sums: Callable[[slice], Array],
-        coupling: Coupling,
-        nodes: Interpolation,
-        error: float,
-        direct: float | None = None,
-    ) -> Amplitudes:
-        solver = Screening(sums, nodes, self._kernel, coupling, self._runtime)
-        solver.solve(
-            error, self._warm_start(nodes), direct, self._request.rough or direct is not None
-        )
+        self, sums: Array, coupling: Coupling, nodes: Interpolation, request: Request, error: float
+    ) -> Ring:
+        solver = Screening(sums, nodes, self._kernel, coupling, self._runtime, request.early)
+        ring = solver.solve(error, self._warm_start(nodes))
         self.sizes["screening steps"] = solver.steps
-        if self._request.sigma:
-            self._last = nodes, solver.screening[:, solver.rows]
-        return Ring(
-            nodes, self._kernel, solver.direct if direct is None else direct, solver.screening
-        )
+        if request.sigma:
+            self._last = nodes, ring.screening
+        return ring
 
-    def _ring_for_energy(
-        self, sums: Array, coupling: Coupling, nodes: Interpolation, error: float, ratio: float
-    ) -> Amplitudes:
-        """The frequency integral over the same Q_m is their Riccati energy, without iterating.
-
-        L then serves the exchange alone, which is smaller and needs fewer nodes and steps.
-        """
-        team, coupled = self._runtime.team, sums
-        if not self._kernel.is_identity:
-            coupled = team.shared.zeros(sums.shape)
-            for rows in my_site_blocks(self._runtime, self._kernel.size):
-                coupled[:, rows] = self._kernel.apply_right(sums[:, rows])
-            team.shared.add_up(coupled)
-        direct = Frequencies(coupling, error).node_energy(team, nodes, coupled, self._kernel)
-        del coupled
-        if not ratio:
-            return Amplitudes(nodes, self._kernel, direct)
-        felt = ratio * abs(direct) * sensitivity(coupling.energy / (abs(direct) + 1e-300))
-        allowed = error * coupling.energy
+    def _for_exchange(
+        self, sums: Array, coupling: Coupling, known: Amplitudes, error: float, ratio: float
+    ) -> Ring:
+        """L for the exchange alone, which is smaller, and so needs fewer nodes and steps."""
+        nodes, direct = known.nodes, abs(known.direct)
+        scale = ratio * direct * budget.screening_sensitivity(coupling.energy / (direct + 1e-300))
         error, node_error = (
-            max(error, relative_error(x * allowed, felt)) for x in (1, CANCELLATION)
+            max(error, relative_error(factor * error * coupling.energy, scale))
+            for factor in (1, budget.CANCELLATION)
         )
         fewer = interpolation(nodes.lo, nodes.hi, nodes.nearest_pole, node_error)
-        self.sizes["nodes for L"] = len(fewer)
-
-        def fewer_sums(rows: slice) -> Array:
-            mixed = np.empty((len(fewer), *sums[0, rows].shape))
-            np.matmul(
-                fewer.basis(nodes.nodes), sums[:, rows].swapaxes(0, 1), out=mixed.swapaxes(0, 1)
-            )
-            return mixed
-
-        return self._ring(fewer_sums, coupling, fewer, error, direct)
+        sums = np.tensordot(fewer.basis(nodes.nodes), sums, axes=1)
+        solver = Screening(sums, fewer, self._kernel, coupling, self._runtime, may_round=True)
+        ring = solver.solve(error, direct=known.direct)
+        self.sizes |= {"nodes for L": len(fewer), "screening steps": solver.steps}
+        return ring
 
     def _warm_start(self, nodes: Interpolation) -> Array | None:
         if self._last is None:
             return None
-        (old, rows), self._last = self._last, None
-        return np.tensordot(old.basis(nodes.nodes.clip(old.lo, old.hi)).T, rows, axes=1)
+        (old, screening), self._last = self._last, None
+        return np.tensordot(old.basis(nodes.nodes.clip(old.lo, old.hi)).T, screening, axes=1)
 
     def _adiabatic(
-        self, pairs: Pairs, coupling: Coupling, nodes: Interpolation, error: float
-    ) -> tuple[Amplitudes, float]:
+        self, pairs: Pairs, coupling: Coupling, nodes: Interpolation, fit_error: float, error: float
+    ) -> tuple[Adiabatic, float]:
         team = self._runtime.team
         frequencies = Frequencies(coupling, error)
         self.sizes["frequencies"] = len(frequencies.points)
         with self._runtime.timed("pair sums"):
-            polarisabilities, fit_error = pairs.sums(frequencies.response, error)
-        interactions = team.shared.zeros(polarisabilities.shape)
-        logarithms = np.zeros(len(interactions))
+            sums, reached = pairs.sums(frequencies.response, fit_error)
+            sums = pairs.rows.whole(sums)
+        interactions, logarithms, own = team.shared.empty(sums.shape), np.zeros(len(sums)), []
 
         def work(e: int) -> None:
-            interactions[e], logarithms[e] = averaged_interaction(polarisabilities[e], self._kernel)
+            interactions[e], logarithms[e] = averaged_interaction(sums[e], self._kernel)
+            own.append(e)
 
         with self._runtime.timed("screening"):
             self._runtime.for_each("screening", len(interactions), work)
         direct = float(frequencies.weights @ team.sum(logarithms))
-        team.shared.add_up(interactions)
-        return Adiabatic(nodes, self._kernel, direct, frequencies, interactions), fit_error
+        team.shared.assemble(interactions, own)
+        return Adiabatic(nodes, self._kernel, direct, frequencies, interactions), reached

@@ -8,19 +8,8 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.screening.acfd import Frequencies
 from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.quadrature.interpolation import Interpolation
-
-# A fit of L in w errs to both sides, so it moves an energy less than a bias of its size would.
-CANCELLATION = 3
-
-
-def sensitivity(screening_ratio: float) -> float:
-    """The relative error of the exchange energy, over that of L - 1.
-
-    Errors have both signs and mostly cancel, but strong screening makes L small, and so their
-    effect large. The form is empirical; tools/accuracy/random_systems.py checks the outcome.
-    """
-    return max(screening_ratio / 3, 0.4) ** 2
 
 
 class Amplitudes:
@@ -28,56 +17,49 @@ class Amplitudes:
 
     screening_ratio = 1.0  # about how many times larger the unscreened direct energy is
 
-    def __init__(self, nodes: Interpolation, kernel: Kernel, direct: float) -> None:
+    def __init__(self, nodes: Interpolation, kernel: Kernel, direct: float = np.nan) -> None:
         self.nodes, self.kernel, self.direct = nodes, kernel, direct
 
 
 class FirstOrder(Amplitudes):
-    """MP2: U = -V / (w + w')."""
+    """MP2: U = -V / (w + w'). Made collectively, from this rank's part of the Q_m."""
 
-    def __init__(self, nodes: Interpolation, kernel: Kernel, direct: float, sums: Array) -> None:
-        super().__init__(nodes, kernel, direct)
-        self._sums = sums
+    def __init__(self, nodes: Interpolation, kernel: Kernel, rows: Rows, sums: Array) -> None:
+        right = kernel.apply_right(sums)  # Q_m V
+        self._left, self._rows = np.tensordot(nodes.cauchy, rows.transposed(right), axes=1), rows
+        # E = -1/2 sum_mn tr(V Q_m V Q_n) / (w_m + w_n).
+        super().__init__(nodes, kernel, -rows.dot(self._left, right) / 2)
 
     def apply(self, vectors: Array) -> Array:
-        """sum_n U_mn vectors[n]."""
-        return -self.nodes.cauchy @ self.kernel.apply_right(vectors)
+        """sum_n U_mn vectors[n]. Collective."""
+        return -self.nodes.cauchy @ _potentials(self._rows, self.kernel, vectors)
 
-    def potential_rows(self, sites: slice) -> Array:
-        """Z[m, u, :], where sum_jb T_ia,jb B[jb] V = B[ia] Z(w_ia). Here Z = -V C V."""
-        products = self.kernel.apply_right(self.kernel.matrix[sites] @ self._sums)
-        return -np.tensordot(self.nodes.cauchy, products, axes=1)
+    def transposed_potential(self) -> Array:
+        """The part of Z_m^T, where sum_jb T_ia,jb B[jb] V = B[ia] Z(w_ia). Here Z = -V C V."""
+        return -self.kernel.apply_right(self._left)
 
 
 class Ring(Amplitudes):
     """RPA: U = -L(w) V L(w')^T / (w + w'). Methods are as in FirstOrder."""
 
-    def __init__(
-        self, nodes: Interpolation, kernel: Kernel, direct: float, screening: Array
-    ) -> None:
-        super().__init__(nodes, kernel, direct)
-        self.screening = screening  # L_m
-
-    def rows(self, sites: slice, columns: slice) -> Array:
-        """U[m, u, n, v] for u in `sites` and v in `columns`."""
-        left = self.kernel.apply_right(self.screening[:, sites])
-        products = [np.tensordot(left, right[columns].T, axes=1) for right in self.screening]
-        return np.stack(products, axis=2) * -self.nodes.cauchy[:, None, :, None]  # 2 M^2 N^3
+    def __init__(self, nodes: Interpolation, kernel: Kernel, rows: Rows, screening: Array) -> None:
+        super().__init__(nodes, kernel)
+        self.rows, self.screening = rows, screening  # this rank's part of the L_m
+        self.potential = kernel.apply_right(screening - rows.identity())  # of Z = (L - 1) V
 
     def apply(self, vectors: Array) -> Array:
-        sources = self.nodes.cauchy @ self.kernel.apply_right(
-            (vectors[:, None] @ self.screening)[:, 0]
-        )
-        return -(self.screening @ sources[:, :, None])[:, :, 0]
+        rows = self.rows
+        sources = rows.team.sum((vectors[:, None, rows.own] @ self.screening)[:, 0])
+        potentials = self.nodes.cauchy @ _potentials(rows, self.kernel, sources)
+        return -rows.vector(np.vecdot(self.screening, potentials[:, None]))
 
-    def change_rows(self, sites: slice) -> Array:
-        """(L - 1)[m, u, :]."""
-        identity = np.eye(sites.stop - sites.start, self.kernel.size, sites.start)
-        return self.screening[:, sites] - identity
+    def transposed_potential(self) -> Array:
+        return self.rows.transposed(self.potential)
 
-    def potential_rows(self, sites: slice) -> Array:
-        """Z = (L - 1) V."""
-        return self.kernel.apply_right(self.change_rows(sites))
+
+def _potentials(rows: Rows, kernel: Kernel, vectors: Array) -> Array:
+    """V applied to a few vectors that every rank has. Collective."""
+    return rows.vector(vectors @ rows.part(kernel.matrix).T)
 
 
 class Adiabatic(Amplitudes):
@@ -95,7 +77,8 @@ class Adiabatic(Amplitudes):
         self._frequencies, self._interactions = frequencies, interactions
         self._left = -frequencies.response(nodes.nodes).T * frequencies.weights  # [m, e]
 
-    def rows(self, sites: slice, columns: slice) -> Array:
+    def block(self, sites: slice, columns: slice) -> Array:
+        """U[m, u, n, v] for u in `sites` and v in `columns`."""
         weights = self._left[:, None] * self._frequencies.response(self.nodes.nodes).T
         block = np.tensordot(weights, self._interactions[:, sites, columns], axes=1)
         return block.transpose(0, 2, 1, 3)

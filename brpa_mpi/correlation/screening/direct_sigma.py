@@ -5,45 +5,61 @@ from collections.abc import Sequence
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Channel
-from brpa_mpi.correlation.pairs.laplace import decays, my_site_blocks, propagator_rows
+from brpa_mpi.correlation.pairs.equations import decays, propagators
+from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.screening.amplitudes import Amplitudes, FirstOrder, Ring
+from brpa_mpi.correlation.workload import Cost, Workload
+from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.exponentials import fit_exponentials
 
 
-def direct_sigma(
-    amplitudes: Amplitudes, channels: Sequence[Channel], runtime: Runtime
-) -> list[Array]:
-    """sigma = sum_k (W_k * (x_k + Z_k))^T O_k - W_k^T (O_k * Z_k) for each channel. Collective.
+def direct_sigma_cost(work: Workload) -> Cost:
+    per_time = 5.0 * len(work.counts) * work.size**3 * work.blas_slowdown**2
+    return Cost(per_time * (work.nodes + 10), split_bytes=4 * work.stack_bytes)
+
+
+def direct_sigma(amplitudes: Amplitudes, channels: Sequence[Channel], runtime: Runtime) -> Array:
+    """This rank's part of sigma = sum_k (W_k * (x_k + Z_k))^T O_k - W_k^T (O_k * Z_k). Collective.
 
     Z(w) = sum_k Z_k exp(-tau_k w) is the potential of sum_jb T B[jb], and x that of sum_jb T f0_jb.
     """
     assert isinstance(amplitudes, FirstOrder | Ring)
-    nodes, size = amplitudes.nodes, amplitudes.kernel.size
+    nodes, rows = amplitudes.nodes, Rows(runtime.team, amplitudes.kernel.size)
     fit = runtime.decide(
         lambda: fit_exponentials(nodes.basis, nodes.lo, nodes.hi, 2 * nodes.error, nodes.probes)
     )
-    site_blocks = my_site_blocks(runtime, size)
-
-    source = np.zeros((len(fit.times), size))
+    source = np.zeros((len(fit.times), len(rows)))
     for channel in channels:
-        for rows in site_blocks:
-            source[:, rows] += channel.weight * _singles_density(channel, fit.times, rows)
-    x = fit.to_times(amplitudes.apply(fit.to_functions(runtime.team.sum(source))))
+        for sites, place in rows.blocks():
+            source[:, place] += channel.weight * _singles_density(channel, fit.times, sites)
+    x = fit.to_times(amplitudes.apply(fit.to_functions(rows.vector(source))))
 
-    sigma = np.zeros((len(channels), size, size))
-    for rows in site_blocks:
-        z = fit.to_times(amplitudes.potential_rows(rows))
-        for total, channel in zip(sigma, channels, strict=True):
-            o, w = propagator_rows(channel, fit.times, rows)  # 2 N^3 a time
-            total += np.tensordot(w * (z + x[:, rows, None]), o, axes=([0, 1], [0, 1]))  # 2 N^3
-            total -= np.tensordot(w, o * z, axes=([0, 1], [0, 1]))  # 2 N^3
-    return list(runtime.team.sum(sigma))
+    potential = amplitudes.transposed_potential()
+    terms = np.empty((2, len(channels), len(rows), rows.size))
+    for sites, place in rows.blocks():
+        z = fit.to_times(potential[:, place])
+        for c, channel in enumerate(channels):
+            o, w = propagators(channel, fit.times, sites)  # 2 N^3 a time
+            terms[:, c, place] = propagated(channel, fit.times, w * (z + x[:, None]), o * z)
+    return terms[0] - rows.transposed(terms[1])
 
 
-def _singles_density(channel: Channel, times: Array, rows: slice) -> Array:
+def propagated(channel: Channel, times: Array, to_holes: Array, to_particles: Array) -> Array:
+    """sum_k to_holes[k] O_k and sum_k to_particles[k] W_k, for arrays [k, row, site].
+
+    Going through the orbitals takes 2 N^3 a time for both, and needs no whole O or W.
+    """
+    orbitals, sums = (channel.occupied, channel.virtual), []
+    for left, phi, decay in zip(
+        (to_holes, to_particles), orbitals, decays(channel, times), strict=True
+    ):
+        sums.append(np.einsum("krp,kp->rp", np.tensordot(left, phi, axes=1), decay) @ phi.T)
+    return np.array(sums)
+
+
+def _singles_density(channel: Channel, times: Array, sites: slice) -> Array:
     """sum_jb exp(-tau_k w_jb) f0_jb B[jb, u], as [k, u]."""
     holes, particles = decays(channel, times)
-    dressed = np.tensordot(holes[:, None] * channel.occupied[rows], channel.fock_ov, axes=1)
-    return np.einsum("kub,kb,ub->ku", dressed, particles, channel.virtual[rows])
+    dressed = np.tensordot(holes[:, None] * channel.occupied[sites], channel.fock_ov, axes=1)
+    return np.einsum("kub,kb,ub->ku", dressed, particles, channel.virtual[sites])

@@ -1,16 +1,15 @@
 """A cheap first look at the coupling: is the RPA stable, and how large can its energy be?"""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from scipy.linalg import eigvalsh
-from scipy.linalg.lapack import dpstrf
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.pairs.laplace import Pairs
+from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.errors import InstabilityError
 from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.parallel import linalg
+from brpa_mpi.parallel.rows import Rows
 
 # An eigenvalue of the static dielectric matrix below this cannot be told from zero.
 _MARGINAL = 1e-5
@@ -29,17 +28,15 @@ class Coupling:
 
 def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
     """Raises InstabilityError where the Riccati equation has no stabilising root. Collective."""
-    may_soften = screened and pairs.runtime.team.on_root(lambda: not kernel.is_repulsive)
 
     def functions(w: Array) -> Array:
-        return np.array([1 / np.sqrt(2 * w), 2 / w][: 1 + may_soften])
+        return np.array([1 / np.sqrt(2 * w), 2 / w][: 1 + screened])
 
-    softening = 1.0  # a lower bound on the eigenvalues of the static dielectric matrix
+    rows, softening = pairs.rows, 1.0  # a lower bound on the static dielectric eigenvalues
     for error in (_COARSE, _FINE):
         sums, _ = pairs.sums(functions, error)
-        if may_soften:
-            least = pairs.runtime.decide(partial(_least_dielectric, sums[1], kernel))
-            softening = 1 - (1 - least) * (1 + 2 * error)
+        if screened:
+            softening = 1 - (1 - _least_dielectric(rows, sums[1], kernel)) * (1 + 2 * error)
         if softening >= _SOFT:
             break
     if softening < _MARGINAL:
@@ -49,24 +46,18 @@ def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
             "drives a charge-density wave. Try a distorted geometry or site energies that let the "
             "charge order, orbitals with a larger gap, or mp2"
         )
-
-    def bounds() -> Coupling:
-        coupled = kernel.apply(sums[0])
-        # 1 / (w + w') <= 1 / sqrt(4 w w'), so |E_MP2| <= 1/2 tr (V Q)^2.
-        energy = abs(float(np.einsum("xy,yx", coupled, coupled))) / 2
-        # Omega^2 <= hi^2 + 2 max eig(V sum w B^T B), and w <= sqrt(2 hi^3) / sqrt(2 w).
-        plasmon = np.sqrt(8 * pairs.hi**3) * np.linalg.norm(coupled, 1)
-        # Omega^2 >= lo^2 min eig(1 - P0 V).
-        return Coupling(energy, pairs.lo * np.sqrt(softening), np.sqrt(pairs.hi**2 + plasmon))
-
-    return pairs.runtime.decide(bounds)
+    coupled = kernel.apply_right(sums[0])
+    # 1 / (w + w') <= 1 / sqrt(4 w w'), so |E_MP2| <= 1/2 tr (Q V)^2.
+    energy = abs(rows.dot(coupled, rows.transposed(coupled))) / 2
+    # Omega^2 <= hi^2 + 2 max eig(V sum w B^T B), and w <= sqrt(2 hi^3) / sqrt(2 w).
+    plasmon = np.sqrt(8 * pairs.hi**3) * rows.vector(np.abs(coupled).sum(axis=1)).max()
+    # Omega^2 >= lo^2 min eig(1 - P0 V).
+    return Coupling(energy, pairs.lo * np.sqrt(softening), np.sqrt(pairs.hi**2 + plasmon))
 
 
-def _least_dielectric(polarisability: Array, kernel: Kernel) -> float:
+def _least_dielectric(rows: Rows, static: Array, kernel: Kernel) -> float:
     """The lowest eigenvalue of 1 - P0(0) V, at most 1. V is indefinite, but -P0 = R R^T."""
-    factor, pivots, rank, _ = dpstrf(polarisability, lower=True)
-    if rank == 0:
-        return 1.0
-    root = np.tril(factor)[np.argsort(pivots), :rank]
-    least = 1 + eigvalsh(root.T @ kernel.apply(root), subset_by_index=(0, 0))[0]
-    return min(float(least), 1.0)
+    (values,), (vectors,) = linalg.eigh(rows, static[None])
+    roots = np.sqrt(values.clip(min=0))
+    coupling = roots[rows.own, None] * (kernel.apply_right(rows.part(vectors.T)) @ vectors) * roots
+    return min(1 + float(linalg.eigh(rows, coupling[None])[0][0, 0]), 1.0)

@@ -1,0 +1,27 @@
+"""What step 2 may ask of the occupied-virtual pairs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.request import Channel, transition_range
+from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.quadrature.exponentials import Functions
+
+
+class Pairs(ABC):
+    """The pairs of all channels, on `size` sites or auxiliary functions."""
+
+    def __init__(self, channels: Sequence[Channel], size: int, runtime: Runtime) -> None:
+        self.channels, self.runtime, self.rows = channels, runtime, Rows(runtime.team, size)
+        self.lo, self.hi = transition_range(channels)
+
+    @abstractmethod
+    def sums(
+        self, functions: Functions, error: float, probes: Array | None = None
+    ) -> tuple[Array, float]:
+        """This rank's `rows` x of Q[f, x, y], and the relative error reached. Collective.
+
+        See `fit_exponentials` for `probes`.
+        """

@@ -1,0 +1,116 @@
+"""The sizes of a calculation, from which each step and each algorithm estimates its own cost.
+
+Time is in DGEMM flops: seconds on one core, times that core's DGEMM rate. The constants come
+from profiles, and `tools/benchmarks/benchmark.py auto plan` holds them against measurements.
+"""
+
+import math
+import operator
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from brpa_mpi.correlation.request import Request
+from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.hamiltonian.kernels import DiagonalKernel
+
+# A typical ratio of the highest to the lowest transition, until the spectrum is known.
+_TYPICAL_RANGE = 20.0
+MILLISECOND = 4e7  # of Python overhead, in DGEMM flops
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A calculation's sizes, with estimates of its grids."""
+
+    hamiltonian: Hamiltonian
+    counts: list[tuple[int, int]]  # occupied and virtual orbitals of each channel
+    request: Request
+    spins: int
+    spectrum: tuple[float, float] | None = None  # the lowest and the highest transition
+    max_memory: float = math.inf  # bytes for one rank
+
+    @property
+    def on_grid(self) -> bool:
+        return isinstance(self.hamiltonian, GridHamiltonian)
+
+    @property
+    def size(self) -> int:
+        """N: the sites, or the auxiliary functions."""
+        return self.hamiltonian.kernel.size
+
+    @property
+    def pairs(self) -> int:
+        return sum(occupied * virtual for occupied, virtual in self.counts)
+
+    @property
+    def screened(self) -> bool:
+        return self.request.amplitudes != "first-order"
+
+    @property
+    def diagonal(self) -> bool:
+        return isinstance(self.hamiltonian.kernel, DiagonalKernel)
+
+    @property
+    def log_range(self) -> float:
+        """The logarithm of the spectrum's range, on which all grids depend."""
+        lo, hi = self.spectrum or (1.0, _TYPICAL_RANGE)
+        width = math.log(max(hi / lo, 1.2)) if lo > 0 else math.log(_TYPICAL_RANGE)
+        # On a grid, a self-consistent gap is much wider than the reference's.
+        return 0.7 * width if self.request.sigma and self.on_grid else width
+
+    @cached_property
+    def energy(self) -> float:
+        """A typical size of the direct energy."""
+        per_electron = 0.03
+        if isinstance(grid := self.hamiltonian, GridHamiltonian):
+            per_electron = 0.02 * float(np.abs(grid.v.diagonal()).mean())
+        return per_electron * sum(self.hamiltonian.nelec)
+
+    @property
+    def digits(self) -> float:
+        """The logarithm of the correlation energy over the allowed error."""
+        return math.log(max(self.energy / self.request.error, 1e3))
+
+    @property
+    def stack_bytes(self) -> float:
+        """Of one matrix for each node."""
+        return 8.0 * self.nodes * self.size**2
+
+    @property
+    def nodes(self) -> int:
+        """M."""
+        margin = 2.8 if self.screened else 3.9
+        return math.ceil((self.digits + margin) * (self.log_range + 2.2) / math.pi**2)
+
+    @property
+    def times(self) -> float:
+        """The expected M'. Rounding it would make its square jump."""
+        margin = 0.5 if self.request.sigma else 1.1
+        return max(2, (self.digits - 3.3) * (self.log_range + 1.6) / math.pi**2 + margin)
+
+    @property
+    def blas_slowdown(self) -> float:
+        """How much slower than its best BLAS runs on matrices of size N."""
+        return 1 + 150 / self.size
+
+
+@dataclass(frozen=True)
+class Cost:
+    parallel: float = 0.0  # time that ranks share
+    serial: float = 0.0
+    shared_bytes: float = 0.0  # once on each node
+    split_bytes: float = 0.0  # divided among the ranks
+    private_bytes: float = 0.0  # on each rank
+    items: float = math.inf  # the most ranks that can share the time
+
+    @property
+    def total(self) -> float:
+        return self.parallel + self.serial
+
+    def __add__(self, other: "Cost") -> "Cost":
+        """Of two pieces of work whose arrays are held together."""
+        sums = map(operator.add, astuple(self)[:-1], astuple(other)[:-1])
+        return replace(Cost(*sums), items=min(self.items, other.items))
