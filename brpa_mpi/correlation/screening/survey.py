@@ -15,6 +15,8 @@ from brpa_mpi.parallel.rows import Rows
 _MARGINAL = 1e-5
 # Relative errors of the pair sums: at first, and again if that eigenvalue is below _SOFT.
 _COARSE, _FINE, _SOFT = 1e-2, 1e-7, 0.5
+_USUAL_SOFTENINGS = (1e-4, 0.1, 0.4)  # the first is that of a repulsive V
+_RIDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,17 @@ def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
 
 
 def _least_dielectric(rows: Rows, static: Array, kernel: Kernel) -> float:
-    """The lowest eigenvalue of 1 - P0(0) V, at most 1. V is indefinite, but -P0 = R R^T."""
+    """A lower bound on the eigenvalues of 1 + P V, for the part `static` of P = -P0(0).
+
+    V is indefinite, but P = R R^T. So they all exceed 1 - s if s + R^T V R is positive definite,
+    and hence s P + P V P. Cholesky's factorisation tests that far sooner than they are found.
+    """
+    ridge = _RIDGE * rows.diagonal(static).mean()  # P is singular; more of it only lowers the bound
+    definite = static + ridge * rows.identity()
+    screened = kernel.apply_right(definite) @ rows.whole(definite)
+    for softening in _USUAL_SOFTENINGS:
+        if linalg.is_positive_definite(rows, (softening * definite + screened)[None])[0]:
+            return 1 - softening
     (values,), (vectors,) = linalg.eigh(rows, static[None])
     roots = np.sqrt(values.clip(min=0))
     coupling = roots[rows.own, None] * (kernel.apply_right(rows.part(vectors.T)) @ vectors) * roots
