@@ -1,17 +1,18 @@
 """FCIDUMP files: lines of `value i j k l`, with (ij|kl) in chemists' order."""
 
-import io
-import re
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
-from brpa_mpi.formats.fcidump_header import read_header
-from brpa_mpi.formats.text import at_line, number, read_text, shorten
+from brpa_mpi.formats.fcidump_body import AGREEMENT, Body, Entries
+from brpa_mpi.formats.fcidump_complex import complex_evidence
+from brpa_mpi.formats.fcidump_header import Header, Momenta, read_header
+from brpa_mpi.formats.fcidump_rotation import in_real_orbitals
+from brpa_mpi.formats.fcidump_spins import SpinBlocks, separated_blocks, spin_orbital_blocks
+from brpa_mpi.formats.text import read_text
 from brpa_mpi.hamiltonian.base import Hamiltonian, electron_counts
 from brpa_mpi.hamiltonian.factorised import (
     FactorisedHamiltonian,
@@ -24,156 +25,119 @@ from brpa_mpi.hamiltonian.grid import GridHamiltonian
 
 _MOST_BYTES = 4e9
 MOST_PAIRS = 20_100  # 200 orbitals; the matrix of all integrals is then 3.2 GB
-# Equivalent integrals may differ by rounding, relative to the largest.
-_AGREEMENT = 1e-7
+
+
+@dataclass(frozen=True)
+class Reading:
+    hamiltonian: Hamiltonian
+    # Each way in which the file is more than a list of integrals over real spatial orbitals or
+    # spin blocks. They enter the identity of a job, so their wording must stay.
+    conversions: tuple[str, ...]
+    notes: tuple[str, ...]  # for the log
 
 
 def read_fcidump(path: Path, tol: float, charge: int = 0, spin: int | None = None) -> Hamiltonian:
     """`charge` and `spin` change the file's electrons. `tol` sets the factorisation's accuracy."""
+    return interpret_fcidump(path, tol, charge, spin).hamiltonian
+
+
+def interpret_fcidump(path: Path, tol: float, charge: int = 0, spin: int | None = None) -> Reading:
+    """As `read_fcidump`, with an account of how the file was read."""
     text = read_text(path, _MOST_BYTES)
-    header = read_header(path, text)
-    size = header.orbitals
+    header = read_header(path, text, own_state=not charge and spin is None)
     try:
         file_spin = None if charge else header.spin
         nelec = electron_counts(header.electrons - charge, file_spin if spin is None else spin)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    body = _Body(path, text[header.body_start :], text.count("\n", 0, header.body_start) + 1, size)
-    threshold = integral_threshold(tol, sum(nelec))
-    if header.spin_blocked:
-        return _spin_blocked(body, nelec, threshold)
-
-    constants = np.flatnonzero(body.kind == 0)
-    if (constants < np.flatnonzero(body.kind == 4).max(initial=0)).sum() > 1:
-        raise body.error(constants[0], "blocks are separated as for two spins, but IUHF is not 1")
-    everything = np.ones(len(body.values), dtype=bool)
-    h, e0 = body.one_electron(everything), body.constant(constants)
-    chosen = (body.kind == 4) & (body.values != 0)
-    p, q, r, s = body.indices[chosen].T
-    if np.array_equal(p, q) and np.array_equal(r, s):
-        return GridHamiltonian(h, body.matrix(chosen, p, r, size), nelec, e0)
-    rows, signs = decompose(body.two_electron(everything), threshold)
-    return FactorisedHamiltonian(h, unpack(rows, size), nelec, e0, signs)
-
-
-def _spin_blocked(body: "_Body", nelec: tuple[int, int], threshold: float) -> Hamiltonian:
-    """Lines of zeros end the blocks: up-up, down-down, up-down, h up and h down."""
-    block = np.cumsum(body.kind == 0)
-    expected = np.select([block < 3, block < 5], [4, 2], 0)
-    misplaced = np.flatnonzero((body.kind >= 2) & (body.kind != expected))
-    if misplaced.size or block[-1] < 4:
-        raise body.error(
-            misplaced[0] if misplaced.size else len(block) - 1,
-            "a file with IUHF or UHF set must hold five blocks, each ended by a line of zeros; "
-            "files indexed by spin orbitals are not supported",
-        )
-    if body.size * (body.size + 1) > MOST_PAIRS:
-        raise InputError(f"{body.path}: a spin-blocked FCIDUMP may have up to 141 orbitals")
-    up, down = body.two_electron(block == 0), body.two_electron(block == 1)
-    mixed = body.two_electron(block == 2, symmetric=False)
-    rows, signs = decompose(np.block([[up, mixed], [mixed.T, down]]), threshold)
-    b = [unpack(half, body.size) for half in np.hsplit(rows, 2)]
-    h = [body.one_electron(block == 3), body.one_electron(block == 4)]
-    return FactorisedHamiltonian(h, b, nelec, body.constant(np.flatnonzero(body.kind == 0)), signs)
+    body = Body(path, text, header.body_start, 2 * header.orbitals)
+    blocks = separated_blocks(body, header)
+    builder = _Builder(path, nelec, body.core_energy(), integral_threshold(tol, sum(nelec)))
+    builder.add_core_energy(header)
+    if blocks:
+        hamiltonian = builder.unrestricted(blocks, header.momenta)
+    elif blocks := spin_orbital_blocks(body, header):
+        hamiltonian = builder.from_spin_orbitals(blocks, header.momenta)
+    else:
+        h = body.one_electron()
+        core = h.matrix(h.indices[:, 0], h.indices[:, 1], header.orbitals)
+        hamiltonian = builder.restricted(core, body.two_electron(), header.momenta)
+    notes = [f"FCIDUMP: {note}" for note in (*builder.conversions, *header.notes)]
+    return Reading(hamiltonian, tuple(builder.conversions), tuple(notes))
 
 
 @dataclass
-class _Body:
+class _Builder:
+    """Makes the Hamiltonian, and records the conversions that it took."""
+
     path: Path
-    text: str
-    first_line: int
-    size: int
+    nelec: tuple[int, int]
+    e0: float
+    threshold: float
+    conversions: list[str] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        table = self._fast_table()
-        table = self._checked_table() if table is None else table
-        self.values, indices = table[:, 0], table[:, 1:]
-        bad = ((indices < 0) | (indices > self.size) | (indices % 1 != 0)).any(axis=1)
-        if bad.any():
-            raise self.error(bad.argmax(), f"indices must be whole numbers from 0 to {self.size}")
-        self.indices = indices.astype(np.int64) - 1
-        # By the indices in use: 4 for (ij|kl), 2 for h, 1 for an orbital energy, 0 for a constant.
-        pattern = (indices > 0) @ np.array([8, 4, 2, 1])
-        self.kind = (indices > 0).sum(axis=1)
-        bad = ~np.isin(pattern, (0b1111, 0b1100, 0b0011, 0b1000, 0))
-        if bad.any():
-            raise self.error(bad.argmax(), "these zero and non-zero indices name no integral")
+    def add_core_energy(self, header: Header) -> None:
+        if header.core_energy and not self.e0:
+            self.e0 = header.core_energy
+            self.conversions.append("core energy taken from the header")
+        elif header.core_energy and abs(header.core_energy / self.e0 - 1) > AGREEMENT:
+            raise InputError(f"{self.path}: ECORE differs from the core energy among the integrals")
 
-    def _fast_table(self) -> Array | None:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                source = io.StringIO(self.text.replace("D", "E").replace("d", "e"))
-                table = np.loadtxt(source, ndmin=2, comments=None)
-        except ValueError:
-            return None
-        return table if table.shape[1] == 5 and np.isfinite(table).all() else None
-
-    def _records(self) -> list[tuple[int, str]]:
-        lines = (re.split("[#!]", line)[0] for line in self.text.split("\n"))
-        return [pair for pair in enumerate(lines, self.first_line) if pair[1].strip(" \t,")]
-
-    def _checked_table(self) -> Array:
-        rows = []
-        for line, content in self._records():
-            fields = content.replace(",", " ").split()
-            try:
-                if "(" in content:
-                    raise ValueError("complex integrals are not supported")
-                if len(fields) != 5:
-                    hint = "; complex integrals are not supported" if len(fields) == 6 else ""
-                    raise ValueError(f"expected a value and four indices: {shorten(content)}{hint}")
-                rows.append([number(field) for field in fields])
-            except ValueError as error:
-                raise at_line(self.path, line, error) from None
-        if not rows:
-            raise InputError(f"{self.path}: no integrals follow the header")
-        return np.array(rows)
-
-    def error(self, record: int | np.integer, cause: str) -> InputError:
-        return at_line(self.path, self._records()[record][0], cause)
-
-    def matrix(
-        self, chosen: Array, rows: Array, columns: Array, size: int, symmetric: bool = True
-    ) -> Array:
-        """Equivalent entries may be repeated, and must then agree."""
-        values, matrix = self.values[chosen], np.zeros((size, size))
-        if symmetric:
-            rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-        matrix[rows, columns] = values
-        conflicts = np.abs(matrix[rows, columns] - values) > _AGREEMENT * np.abs(values).max(
-            initial=0
-        )
-        if conflicts.any():
-            raise self.error(
-                np.flatnonzero(chosen)[conflicts.argmax()],
-                "a later line gives an equivalent integral another value; complex orbitals, "
-                "and integrals in physicists' order, are not supported",
-            )
-        if symmetric:
-            matrix[columns, rows] = matrix[rows, columns]
-        return matrix
-
-    def one_electron(self, within: Array) -> Array:
-        chosen = within & (self.kind == 2)
-        if not chosen.any():
-            raise InputError(f"{self.path}: one-electron integrals are missing; is it cut short?")
-        p, q = np.sort(self.indices[chosen], axis=1)[:, 2:].T
-        return self.matrix(chosen, p, q, self.size)
-
-    def two_electron(self, within: Array, symmetric: bool = True) -> Array:
-        pairs = self.size * (self.size + 1) // 2
-        if pairs > MOST_PAIRS:
+    def restricted(self, h: Array, eri: Entries, momenta: Momenta | None) -> Hamiltonian:
+        size = len(h)
+        if eri.densities_only():
+            eri = eri.nonzero()
+            v = eri.matrix(eri.indices[:, 0], eri.indices[:, 2], size)
+            return GridHamiltonian(h, v, self.nelec, self.e0)
+        if size * (size + 1) // 2 > MOST_PAIRS:
             raise InputError(
-                f"{self.path}: NORB = {self.size}, but the limit is 200 unless all integrals are "
+                f"{self.path}: {size} orbitals, but the limit is 200 unless all integrals are "
                 "of the form (ii|jj)"
             )
-        chosen = within & (self.kind == 4)
-        p, q, r, s = self.indices[chosen].T
-        return self.matrix(chosen, pair_index(p, q), pair_index(r, s), pairs, symmetric)
+        if evidence := complex_evidence(h, eri, momenta):
+            rotated = in_real_orbitals(h, eri)
+            if rotated is None:
+                raise self._complex(evidence, "they form no conjugate pairs that make H real")
+            h, integrals = rotated
+            self.conversions.append("complex orbitals rotated to real ones")
+        else:
+            integrals = _pair_matrix(eri, size)
+        rows, signs = decompose(integrals, self.threshold)
+        return FactorisedHamiltonian(h, unpack(rows, size), self.nelec, self.e0, signs)
 
-    def constant(self, records: Array) -> float:
-        given = records[self.values[records] != 0]
-        if len(set(self.values[given])) > 1:
-            raise self.error(given[-1], "a second, different core energy")
-        return float(self.values[given[0]]) if given.size else 0.0
+    def from_spin_orbitals(self, blocks: SpinBlocks, momenta: Momenta | None) -> Hamiltonian:
+        self.conversions.append("indices read as spin orbitals")
+        if max(self.nelec) > blocks.size:
+            raise InputError(f"{self.path}: too many electrons for {2 * blocks.size} spin orbitals")
+        h, eri = blocks.cores()[0], blocks.same[0]
+        momenta = momenta if momenta and len(momenta.values) == blocks.size else None
+        if blocks.restricted(real=not complex_evidence(h, eri, momenta)):
+            return self.restricted(h, eri, momenta)
+        return self.unrestricted(blocks, momenta)
+
+    def unrestricted(self, blocks: SpinBlocks, momenta: Momenta | None) -> Hamiltonian:
+        size = blocks.size
+        if size * (size + 1) > MOST_PAIRS:
+            raise InputError(f"{self.path}: an unrestricted FCIDUMP may have up to 141 orbitals")
+        cores = blocks.cores()
+        for h, eri in zip(cores, blocks.same, strict=True):
+            # A Hubbard model may list no integrals between equal spins.
+            if evidence := complex_evidence(h, eri if len(eri) else blocks.mixed, momenta):
+                raise self._complex(evidence, "each spin has its own integrals")
+        up, down = (_pair_matrix(eri, size) for eri in blocks.same)
+        mixed = _pair_matrix(blocks.mixed, size, symmetric=False)
+        rows, signs = decompose(np.block([[up, mixed], [mixed.T, down]]), self.threshold)
+        b = [unpack(half, size) for half in np.hsplit(rows, 2)]
+        return FactorisedHamiltonian(cores, b, self.nelec, self.e0, signs)
+
+    def _complex(self, evidence: str, obstacle: str) -> InputError:
+        return InputError(
+            f"{self.path}: {evidence}, which means complex orbitals (fourfold symmetry) or "
+            f"physicists' order. Such orbitals are not supported here, since {obstacle}. Write "
+            "the file in real orbitals and chemists' order, with i >= j and k >= l"
+        )
+
+
+def _pair_matrix(eri: Entries, size: int, symmetric: bool = True) -> Array:
+    p, q, r, s = eri.indices.T
+    return eri.matrix(pair_index(p, q), pair_index(r, s), size * (size + 1) // 2, symmetric)

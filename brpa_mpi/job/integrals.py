@@ -1,6 +1,7 @@
 """From a job's settings to a Hamiltonian that a file holds: an FCIDUMP, or matrices."""
 
 import hashlib
+import logging
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.formats.matrices import read_matrices
@@ -17,12 +18,12 @@ def from_integrals(
     if kind == "matrix":
         grid, positions = read_matrices(path, charge, spin)
         return grid, positions, grid.fingerprint()
-    from brpa_mpi.formats.fcidump import read_fcidump
+    from brpa_mpi.formats.fcidump import interpret_fcidump
 
-    hamiltonian = read_fcidump(path, options.tol, charge, spin)
+    reading = interpret_fcidump(path, options.tol, charge, spin)
+    for note in reading.notes:
+        logging.getLogger("brpa_mpi").info(note)
     with path.open("rb") as file:
-        return (
-            hamiltonian,
-            None,
-            digest([defining, hashlib.file_digest(file, "sha256").hexdigest()]),
-        )
+        content = hashlib.file_digest(file, "sha256").hexdigest()
+    # A result stored from the same bytes without these conversions is of another Hamiltonian.
+    return reading.hamiltonian, None, digest([defining, content, *reading.conversions])

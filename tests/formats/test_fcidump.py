@@ -1,9 +1,15 @@
+import hashlib
+
 import numpy as np
 import pytest
 
 from brpa_mpi import GridHamiltonian, InputError, solve
 from brpa_mpi.formats.fcidump import read_fcidump
+from brpa_mpi.job.integrals import from_integrals
+from brpa_mpi.scf.options import Options
+from brpa_mpi.scf.problem import digest
 from tests import reference, systems
+from tests.formats.fcidump_files import EVERY, interpret, on_sites, plane_waves, write
 
 MODEL = systems.cluster(2, 4)
 HEADER = " &FCI NORB=4,NELEC=4,MS2=0,\n  ORBSYM=1,1,1,1,\n  ISYM=1,\n &END\n"
@@ -68,6 +74,46 @@ def test_no_core_energy(folder):
     assert found == pytest.approx(energy(MODEL) - MODEL.e0, abs=4e-9)
 
 
+def test_core_energy_in_the_header(folder):
+    text = CLEAN.removesuffix(CORE).replace("ISYM=1", "ECORE=-1.5D0")
+    assert read(folder, text).e0 == -1.5
+
+
+def test_keys_that_are_off_or_only_label_change_nothing(folder):
+    keys = "ISYM=0, FROZEN=3*0,0, TREL=.FALSE., NMODE=0, PNTGRP=C2V, IGENERAL=1"
+    reading = interpret(folder, CLEAN.replace("ISYM=1", keys))
+    assert not reading.notes
+    assert reading.hamiltonian.fingerprint() == read(folder, CLEAN).fingerprint()
+
+
+def test_the_log_names_what_is_not_imposed(folder):
+    text = CLEAN.replace("ISYM=1", "ISYM=2,OCC=3,CLOSED=1")
+    assert "ISYM, OCC, CLOSED not" in interpret(folder, text.replace("MS2=0", "MS2=2")).notes[0]
+    assert interpret(folder, text, spin=0).hamiltonian.nelec == (2, 2)
+
+
+def spin_orbitals():
+    c = rotation(0)
+    return np.kron(c.T @ MODEL.h @ c, np.eye(2)), np.kron(eri(c, c), on_sites(np.ones((2, 2))))
+
+
+@pytest.mark.parametrize(
+    ("text", "kept"),
+    [
+        (lambda: CLEAN, True),
+        (lambda: CLEAN.replace("ISYM=1", "OCC=2"), True),
+        (lambda: spin_blocked(), True),
+        (lambda: write(*plane_waves(3), orders=EVERY), False),
+        (lambda: write(*spin_orbitals()), False),
+    ],
+)
+def test_only_a_converted_file_has_more_than_its_bytes_for_identity(text, kept, folder):
+    path = folder / "FCIDUMP"
+    path.write_text(text())
+    system = from_integrals("FCIDUMP", {"input": path}, Options(), {})[2]
+    assert (system == digest([{}, hashlib.sha256(path.read_bytes()).hexdigest()])) == kept
+
+
 def test_density_terms_alone_make_a_grid(folder):
     hamiltonian = read(folder, HEADER + body(np.eye(4)) + "0.0 2 1 1 1\n" + CORE)
     assert isinstance(hamiltonian, GridHamiltonian)
@@ -112,6 +158,12 @@ def test_spin_blocked_files(method, folder):
         (CLEAN.replace("NELEC=4,", ""), "lacks NELEC"),
         (CLEAN.replace("MS2=0", "MS2=1"), "parity"),
         (CLEAN.replace("&END", ""), "no end"),
+        (CLEAN.replace("ISYM=1", "ISYM=3"), "line 3: ISYM.*--spin"),
+        (CLEAN.replace("ISYM=1", "NMODE=1"), "line 3: vibrational"),
+        (CLEAN.replace("ISYM=1", "FROZEN=0,1,0"), "line 3: FROZEN.*--frozen"),
+        (CLEAN.replace("ISYM=1", "FIELD=0.01"), "line 3: the key FIELD is unknown"),
+        (CLEAN.replace("ISYM=1", "NELEC=2"), "line 3: NELEC is given twice"),
+        (CLEAN.replace("ISYM=1", "ECORE=9.0"), "ECORE differs"),
         (CLEAN.replace("ISYM=1", "UHF=.TRUE."), "spin orbitals"),
         (spin_blocked().replace(",IUHF=1", ""), "IUHF is not 1"),
     ],
