@@ -8,7 +8,7 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
 from brpa_mpi.formats.fcidump_body import AGREEMENT, Body, Entries
-from brpa_mpi.formats.fcidump_complex import complex_evidence
+from brpa_mpi.formats.fcidump_complex import judge_orbitals
 from brpa_mpi.formats.fcidump_header import Header, Momenta, read_header
 from brpa_mpi.formats.fcidump_rotation import in_real_orbitals
 from brpa_mpi.formats.fcidump_spins import SpinBlocks, separated_blocks, spin_orbital_blocks
@@ -62,7 +62,7 @@ def interpret_fcidump(path: Path, tol: float, charge: int = 0, spin: int | None 
         h = body.one_electron()
         core = h.matrix(h.indices[:, 0], h.indices[:, 1], header.orbitals)
         hamiltonian = builder.restricted(core, body.two_electron(), header.momenta)
-    notes = [f"FCIDUMP: {note}" for note in (*builder.conversions, *header.notes)]
+    notes = [f"FCIDUMP: {note}" for note in (*builder.conversions, *builder.doubts, *header.notes)]
     return Reading(hamiltonian, tuple(builder.conversions), tuple(notes))
 
 
@@ -75,6 +75,7 @@ class _Builder:
     e0: float
     threshold: float
     conversions: list[str] = field(default_factory=list)
+    doubts: set[str] = field(default_factory=set)
 
     def add_core_energy(self, header: Header) -> None:
         if header.core_energy and not self.e0:
@@ -94,10 +95,10 @@ class _Builder:
                 f"{self.path}: {size} orbitals, but the limit is 200 unless all integrals are "
                 "of the form (ii|jj)"
             )
-        if evidence := complex_evidence(h, eri, momenta):
+        if evidence := self._complex_because(h, eri, momenta):
             rotated = in_real_orbitals(h, eri)
             if rotated is None:
-                raise self._complex(evidence, "they form no conjugate pairs that make H real")
+                raise self._refusal(evidence, "they form no conjugate pairs that make H real")
             h, integrals = rotated
             self.conversions.append("complex orbitals rotated to real ones")
         else:
@@ -111,7 +112,7 @@ class _Builder:
             raise InputError(f"{self.path}: too many electrons for {2 * blocks.size} spin orbitals")
         h, eri = blocks.cores()[0], blocks.same[0]
         momenta = momenta if momenta and len(momenta.values) == blocks.size else None
-        if blocks.restricted(real=not complex_evidence(h, eri, momenta)):
+        if blocks.restricted(real=not judge_orbitals(h, eri, momenta).complex_because):
             return self.restricted(h, eri, momenta)
         return self.unrestricted(blocks, momenta)
 
@@ -122,15 +123,23 @@ class _Builder:
         cores = blocks.cores()
         for h, eri in zip(cores, blocks.same, strict=True):
             # A Hubbard model may list no integrals between equal spins.
-            if evidence := complex_evidence(h, eri if len(eri) else blocks.mixed, momenta):
-                raise self._complex(evidence, "each spin has its own integrals")
+            if evidence := self._complex_because(h, eri if len(eri) else blocks.mixed, momenta):
+                raise self._refusal(evidence, "each spin has its own integrals")
         up, down = (_pair_matrix(eri, size) for eri in blocks.same)
         mixed = _pair_matrix(blocks.mixed, size, symmetric=False)
         rows, signs = decompose(np.block([[up, mixed], [mixed.T, down]]), self.threshold)
         b = [unpack(half, size) for half in np.hsplit(rows, 2)]
         return FactorisedHamiltonian(cores, b, self.nelec, self.e0, signs)
 
-    def _complex(self, evidence: str, obstacle: str) -> InputError:
+    def _complex_because(self, h: Array, eri: Entries, momenta: Momenta | None) -> str | None:
+        verdict = judge_orbitals(h, eri, momenta)
+        if not verdict.certain:
+            self.doubts.add(
+                "orbitals taken as real, so that (ij|ij) = (ij|ji), though complex ones fit too"
+            )
+        return verdict.complex_because
+
+    def _refusal(self, evidence: str, obstacle: str) -> InputError:
         return InputError(
             f"{self.path}: {evidence}, which means complex orbitals (fourfold symmetry) or "
             f"physicists' order. Such orbitals are not supported here, since {obstacle}. Write "

@@ -5,6 +5,8 @@ make (pq|rs) equal to its twin (qp|rs), which gives eightfold symmetry. A twin t
 is thus a copy if the orbitals are real, and zero if they are complex.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -19,8 +21,13 @@ _SIGNIFICANT = 1e-4
 _SCHWARZ_MARGIN = 1.001
 
 
-def complex_evidence(h: Array, eri: Entries, momenta: Momenta | None) -> str | None:
-    """Why the orbitals are complex, or None if they are real."""
+class Verdict(NamedTuple):
+    complex_because: str | None = None  # None for real orbitals
+    certain: bool = True
+
+
+def judge_orbitals(h: Array, eri: Entries, momenta: Momenta | None) -> Verdict:
+    """Real, as the format presumes, unless the file shows otherwise."""
     size = len(h)
     p, q, r, s = eri.indices.T
     twinned = eri.where((p != q) & (r != s))
@@ -31,20 +38,23 @@ def complex_evidence(h: Array, eri: Entries, momenta: Momenta | None) -> str | N
     sides[side, group] = twinned.values
     twins = sides[1 - side, group]
     if (np.abs(twins - twinned.values) > AGREEMENT * eri.largest).any():
-        return "(ij|kl) and (ji|kl) differ"
+        return Verdict("(ij|kl) and (ji|kl) differ")
 
     cutoff = _SIGNIFICANT * eri.largest
     lone = twinned.where(np.isnan(twins) & (np.abs(twinned.values) > cutoff))
     if not len(lone):
-        return None
+        return Verdict()
     significant = eri.where(np.abs(eri.values) > cutoff)
     if momenta and _forbid_twins(momenta, lone, significant):
-        return f"the integrals conserve the momenta in {momenta.key}"
+        return Verdict(f"the integrals conserve the momenta in {momenta.key}")
     if _lists_conjugates(lone, size):
-        return "(ji|lk) is listed beside (ij|kl), but (ji|kl) is not"
-    if _transfer_momentum(lone, significant, size) and _like_waves(h, lone, eri):
-        return "the listed integrals follow the selection rule of a momentum"
-    return None
+        return Verdict("(ji|lk) is listed beside (ij|kl), but (ji|kl) is not")
+    if not _transfer_momentum(lone, significant, size):
+        return Verdict()
+    lone = lone.where(_obey_schwarz(lone, eri, size))
+    if _like_waves(h, lone, eri):
+        return Verdict("the listed integrals follow the selection rule of a momentum")
+    return Verdict(certain=not len(lone))
 
 
 def _forbid_twins(momenta: Momenta, lone: Entries, eri: Entries) -> bool:
@@ -76,15 +86,19 @@ def _transfer_momentum(lone: Entries, eri: Entries, size: int) -> bool:
     return bool((momentum[p, q] != momentum[q, p]).all())
 
 
+def _obey_schwarz(lone: Entries, eri: Entries, size: int) -> Array:
+    """Complex orbitals list the integrals that bound theirs: |(pq|rs)|^2 <= (pq|qp) (rs|sr)."""
+    p, q, r, s = eri.indices.T
+    exchange = _two_index(eri.where((p == s) & (q == r)), size)
+    p, q, r, s = lone.indices.T
+    return lone.values**2 <= _SCHWARZ_MARGIN * np.abs(exchange[p, q] * exchange[r, s])
+
+
 def _like_waves(h: Array, lone: Entries, eri: Entries) -> bool:
     """Tells waves from real orbitals whose few integrals fit a selection rule by chance."""
-    coulomb, exchange = np.zeros((2, *h.shape))
     p, q, r, s = eri.indices.T
-    for matrix, chosen in ((coulomb, (p == q) & (r == s)), (exchange, (p == s) & (q == r))):
-        matrix[p[chosen], r[chosen]] = matrix[r[chosen], p[chosen]] = eri.values[chosen]
+    coulomb = _two_index(eri.where((p == q) & (r == s)), len(h))
     p, q, r, s = lone.indices.T
-    # Orbitals of any kind obey |(pq|rs)|^2 <= (pq|qp) (rs|sr); a sparse model need not.
-    bounded = lone.values**2 <= _SCHWARZ_MARGIN * np.abs(exchange[p, q] * exchange[r, s])
     # Conjugate orbitals have one density and one energy. Plane waves all have one density.
     spread = np.ptp([coulomb[p, p], coulomb[p, q], coulomb[q, q]], axis=0)
     one_density = spread <= AGREEMENT * eri.largest
@@ -92,4 +106,9 @@ def _like_waves(h: Array, lone: Entries, eri: Entries) -> bool:
     conjugate = one_density & one_energy & (coulomb[p, p] != 0)
     shared = np.sum([p == r, p == s, q == r, q == s], axis=0)
     # Real orbitals with (pq|qr) have p and r of one symmetry, and so would have (pr|qq) too.
-    return bool((bounded & (conjugate | (shared == 1) | (one_density & (shared == 0)))).any())
+    return bool((conjugate | (shared == 1) | (one_density & (shared == 0))).any())
+
+
+def _two_index(eri: Entries, size: int) -> Array:
+    """The symmetric matrix [p, r] of integrals (pp|rr), or of integrals (pr|rp)."""
+    return eri.matrix(eri.indices[:, 0], eri.indices[:, 2], size)

@@ -86,6 +86,15 @@ def test_the_header_marks_what_the_integrals_cannot_show(mark, folder):
         interpret(folder, write(h, eri, f"NELEC=2,{mark}", FOURFOLD_UNIQUE))
 
 
+def test_a_file_that_fits_both_symmetries_is_real_and_the_log_says_so(folder):
+    h, eri = real_system(np.random.default_rng(0), "dimer")
+    exchange_order = listing(EIGHTFOLD, lambda orders: [orders[len(orders) // 2]])
+    reading = interpret(folder, write(h, eri, orders=exchange_order))
+    assert_same_hamiltonian(reading, h, eri)
+    assert "taken as real" in reading.notes[0]
+    assert not interpret(folder, write(h, eri)).notes
+
+
 def test_real_orbitals_may_bear_labels_of_momentum(folder):
     h, eri = real_system(np.random.default_rng(0), "dense")
     assert not interpret(folder, write(h, eri, "NELEC=2,SYMLZ=2*0,-1,1")).conversions
