@@ -8,9 +8,9 @@ import io
 import os
 import secrets
 import shutil
-import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import nullcontext, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +20,35 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import StorageError
 from brpa_mpi.parallel.team import Team
+from brpa_mpi.store import slabs
 
 Tree = dict[str, Any]
 
-COLLECTIVE_ABOVE_BYTES = 1 << 16
-_PIECE_BYTES = 1 << 30  # MPI-IO counts bytes in 32 bits
+COLLECTIVE_ABOVE_BYTES = 1 << 16  # smaller arrays are left to rank 0
 _SUFFIX = ".partial"
 
 
 def is_parallel(team: Team) -> bool:
     return bool(h5py.get_config().mpi) and team.size > 1
+
+
+def is_large(array: Any) -> bool:
+    """Whether ranks divide this array or dataset."""
+    return bool(array.shape) and array.nbytes > COLLECTIVE_ABOVE_BYTES
+
+
+def is_seen_by_all(path: Path, team: Team) -> bool:
+    """Whether every rank can write to a file that rank 0 makes beside `path`. Collective."""
+    probe = team.broadcast(scratch_name(path))
+    if team.is_root:
+        with suppress(OSError):
+            probe.touch()
+    team.barrier()
+    seen = all(team.gather(os.access(probe, os.R_OK | os.W_OK)))
+    if team.is_root:
+        with suppress(OSError):
+            probe.unlink()
+    return seen
 
 
 def scratch_name(path: Path) -> Path:
@@ -45,12 +64,15 @@ def remove_leftovers(path: Path) -> None:
             other.unlink(missing_ok=True)
 
 
-def write_tree(path: Path, tree: Tree, team: Team) -> None:
-    """Write, sync, then rename. Collective, with the same arrays on every rank."""
+def write_tree(path: Path, tree: Tree, team: Team, by_slabs: bool) -> None:
+    """Write, sync, then rename. Collective, with the same arrays on every rank.
+
+    With `by_slabs`, which needs parallel HDF5, each rank touches only its slab of a large array.
+    """
     scratch = team.broadcast(scratch_name(path))
     arrays = dict(_arrays(tree))
-    large = [name for name, array in arrays.items() if array.nbytes > COLLECTIVE_ABOVE_BYTES]
-    deferred = large if is_parallel(team) else []
+    large = {name: array for name, array in arrays.items() if by_slabs and is_large(array)}
+    deferred = {name: _checksum_by_slabs(array, team) for name, array in large.items()}
 
     def step(action: Any, takes_part: bool) -> None:
         failure = None
@@ -68,7 +90,7 @@ def write_tree(path: Path, tree: Tree, team: Team) -> None:
     needed = sum(array.nbytes for array in arrays.values()) + 50_000
     step(lambda: _write_layout(scratch, tree, deferred, needed), team.is_root)
     if deferred:
-        step(lambda: _write_slabs(scratch, {name: arrays[name] for name in deferred}, team), True)
+        step(lambda: _write_slabs(scratch, large, team), True)
     step(lambda: _commit(scratch, path), team.is_root)
 
 
@@ -80,8 +102,13 @@ def _arrays(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Array]]:
             yield f"{prefix}/{name}", value
 
 
-def _checksum(array: Array) -> int:
-    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+def _own_runs(array: Array, team: Team) -> list[list[slabs.Index]]:
+    return slabs.runs(array, team.slab(array.shape[slabs.long_axis(array.shape)]), team.size)
+
+
+def _checksum_by_slabs(array: Array, team: Team) -> int:
+    own = [slabs.checksum(array[index] for index in run) for run in _own_runs(array, team)]
+    return slabs.combined(team.gather(own))
 
 
 class _ShieldedFile(io.FileIO):
@@ -111,8 +138,8 @@ class _ShieldedFile(io.FileIO):
             raise self._failure
 
 
-def _write_layout(path: Path, tree: Tree, deferred: list[str], needed: int) -> None:
-    """Everything but the contents of the `deferred` datasets, for which it reserves room."""
+def _write_layout(path: Path, tree: Tree, deferred: dict[str, int], needed: int) -> None:
+    """Everything but the contents of the `deferred` datasets, whose checksums are given."""
 
     def fill(group: Any, content: Tree) -> None:
         for name, value in content.items():
@@ -122,9 +149,8 @@ def _write_layout(path: Path, tree: Tree, deferred: list[str], needed: int) -> N
                 layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
                 dataset = group.create_dataset(name, value.shape, value.dtype, dcpl=layout)
-                dataset.attrs["crc32"] = _checksum(value)
-                if dataset.name not in deferred and value.size:
-                    dataset[...] = value
+                known = deferred.get(dataset.name)
+                dataset.attrs["crc32"] = _write_alone(dataset, value) if known is None else known
             elif isinstance(value, str):  # of fixed length, so that HDF5's checksums cover it
                 data = value.encode(errors="replace")
                 group.attrs.create(name, data, dtype=h5py.string_dtype("utf-8", max(len(data), 1)))
@@ -138,20 +164,31 @@ def _write_layout(path: Path, tree: Tree, deferred: list[str], needed: int) -> N
         fill(file, tree)
 
 
+def _write_alone(dataset: Any, array: Array) -> int:
+    """In pieces, because h5py would copy a whole array that is not contiguous. Returns its CRC."""
+
+    def written(index: slabs.Index) -> Array:
+        dataset[index] = piece = np.asarray(array[index], order="C")
+        return piece
+
+    pieces = [index for run in slabs.runs(array) for index in run] if array.size else []
+    return slabs.checksum(map(written, pieces)).crc
+
+
 def _write_slabs(path: Path, arrays: dict[str, Array], team: Team) -> None:
-    """Each rank writes its slab of the longest axis."""
-    with h5py.File(path, "r+", driver="mpio", comm=team.comm, libver=("v108", "v108")) as file:
-        for name, array in arrays.items():
-            axis, dataset = int(np.argmax(array.shape)), file[name]
-            length, rounds = array.shape[axis], 1 + array.nbytes // (team.size * _PIECE_BYTES)
-            pieces = np.linspace(0, length, rounds * team.size + 1).astype(int)
-            for piece in team.deal(range(rounds * team.size)):
-                part = (*[slice(None)] * axis, slice(pieces[piece], pieces[piece + 1]))
-                if length >= rounds * team.size:
-                    with dataset.collective:
-                        dataset[part] = array[part]
-                else:  # h5py skips an empty selection, which a collective write would wait for
-                    dataset[part] = array[part]
+    """Collective."""
+    pieces = {name: list(chain(*_own_runs(array, team))) for name, array in arrays.items()}
+    counts = team.gather([len(indices) for indices in pieces.values()])
+    with (
+        team.traffic.collective(),
+        h5py.File(path, "r+", driver="mpio", comm=team.comm, libver=("v108", "v108")) as file,
+    ):
+        for (name, array), by_rank in zip(arrays.items(), zip(*counts, strict=True), strict=True):
+            dataset = file[name]
+            # A collective write would wait for the ranks that have fewer pieces.
+            with dataset.collective if len(set(by_rank)) == 1 else nullcontext():
+                for index in pieces[name]:
+                    dataset[index] = array[index]
         file.flush()
 
 
@@ -167,33 +204,3 @@ def _commit(scratch: Path, path: Path) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
-
-
-def read_tree(group: Any) -> Tree:
-    """The inverse of `write_tree`, from an open file. A wrong checksum is a ValueError."""
-    tree = read_attributes(group)
-    for name in group:
-        item = group[name]
-        tree[name] = read_tree(item) if isinstance(item, h5py.Group) else item[...]
-        if isinstance(item, h5py.Dataset) and _checksum(tree[name]) != item.attrs["crc32"]:
-            raise ValueError(f"{item.name} fails its checksum")
-    return tree
-
-
-def read_attributes(group: Any) -> Tree:
-    def plain(value: Any) -> Any:
-        if isinstance(value, bytes):
-            return value.decode()
-        return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-
-    return {name: plain(value) for name, value in group.attrs.items()}
-
-
-@contextmanager
-def open_for_reading(path: Path) -> Iterator[Any]:
-    """Files are replaced, never changed in place, so a reader needs no lock.
-
-    Given a name, HDF5 would refuse a file that this process has open with other locking flags.
-    """
-    with path.open("rb") as raw, h5py.File(raw, "r") as file:
-        yield file

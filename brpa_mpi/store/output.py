@@ -29,6 +29,14 @@ def check_writable(path: Path) -> None:
         raise InputError(f"the output {path} cannot be written: {error.strerror}") from None
 
 
+def _has_content(path: Path, problem: Problem) -> bool:
+    if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for some bad names
+        return False
+    if (source := problem.settings.get("input")) and path.samefile(source):
+        raise InputError(f"the output {path} is the input file")
+    return path.stat().st_size > 0
+
+
 class Store:
     """All methods are collective. `previous` is this same calculation's earlier file, if any."""
 
@@ -42,28 +50,29 @@ class Store:
             inputs["symbols"] = np.array(problem.symbols, dtype="S")
         settings = problem.settings | asdict(problem.setup.options)
         self._record = Record(team.on_root(problem.identity), settings, inputs, {})
-        self.previous = team.on_root(lambda: self._claim(path, problem, overwrite), shared=True)
+        must_read = team.on_root(lambda: _has_content(path, problem) and not overwrite)
+        self.previous = self._read_previous(path) if must_read else None
         self.has_checkpoint = self.previous is not None
+        self._by_slabs = False
+        if not (self.previous and self.previous.result):
+            team.on_root(self._claim)
+            self._by_slabs = hdf5.is_parallel(team) and hdf5.is_seen_by_all(self.path, team)
 
-    def _claim(self, path: Path, problem: Problem, overwrite: bool) -> Record | None:
-        source, previous = problem.settings.get("input"), None
-        exists = os.path.isfile(path)  # noqa: PTH113 - Path.is_file raises for some bad names
-        if exists and source and path.samefile(source):
-            raise InputError(f"the output {path} is the input file")
-        if exists and not overwrite and path.stat().st_size:
-            advice = "Choose another output, or replace it with --overwrite"
-            try:
-                previous = replace(read_record(path), inputs={})
-            except InputError as error:
-                raise InputError(f"{error}. {advice}") from None
-            if previous.identity != self._record.identity:
-                raise InputError(
-                    f"{path} comes from a different input{self._differences(previous)}. {advice}"
-                )
-        if not (previous and previous.result):
-            check_writable(self.path)
-            hdf5.remove_leftovers(self.path)
+    def _read_previous(self, path: Path) -> Record:
+        advice = "Choose another output, or replace it with --overwrite"
+        try:
+            previous = replace(read_record(path, self._runtime.team, inputs=False), inputs={})
+        except InputError as error:
+            raise InputError(f"{error}. {advice}") from None
+        if previous.identity != self._record.identity:
+            raise InputError(
+                f"{path} comes from a different input{self._differences(previous)}. {advice}"
+            )
         return previous
+
+    def _claim(self) -> None:
+        check_writable(self.path)
+        hdf5.remove_leftovers(self.path)
 
     def _differences(self, previous: Record) -> str:
         keys = ("method", "algorithm", "tol", "unrestricted", "verify", "model", "basis", "charge")
@@ -72,16 +81,16 @@ class Store:
         return f" ({', '.join(changed)})" if changed else ""
 
     def describe(self) -> str:
-        parallel = hdf5.is_parallel(self._runtime.team)
-        writer = (
-            "parallel HDF5, written collectively" if parallel else "serial HDF5, written by rank 0"
-        )
-        return f"{self.path} ({writer})"
+        if self._by_slabs:
+            return f"{self.path} (parallel HDF5, written collectively)"
+        hidden = hdf5.is_parallel(self._runtime.team)
+        reason = ", because other ranks cannot write to that folder" if hidden else ""
+        return f"{self.path} (serial HDF5, written by rank 0{reason})"
 
     def _write(self, record: Record) -> None:
         with self._runtime.timed("output"):
             tree = to_tree(replace(record, software=software_versions()))
-            hdf5.write_tree(self.path, tree, self._runtime.team)
+            hdf5.write_tree(self.path, tree, self._runtime.team, self._by_slabs)
 
     def save(self, snapshot: Snapshot | None) -> None:
         """A checkpoint before a cycle. A resumed loop's saved part still belongs to it."""

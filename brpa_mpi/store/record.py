@@ -1,12 +1,15 @@
 """The contents of a result file: docs/file-format.md in code."""
 
+import functools
 import json
 import platform
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
+from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
@@ -16,9 +19,13 @@ from brpa_mpi.errors import InputError
 from brpa_mpi.formats.text import read_bytes
 from brpa_mpi.parallel.launcher import library_version
 from brpa_mpi.parallel.runtime import PartialSum
+from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
-from brpa_mpi.store.hdf5 import Tree, open_for_reading, read_attributes, read_tree
+from brpa_mpi.store.hdf5 import Tree
+from brpa_mpi.store.reading import naming_damage, read_tree
 from brpa_mpi.version import __version__
+
+T = TypeVar("T")
 
 FORMAT, FORMAT_VERSION = "brpa-mpi", 1
 _CYCLE = np.dtype([("stage", "S10"), *((field.name, "f8") for field in fields(Cycle)[1:])])
@@ -78,18 +85,19 @@ def to_tree(record: Record) -> Tree:
     return tree
 
 
-def read_record(path: Path) -> Record:
-    """Raises InputError for a file that is foreign, damaged or too new."""
-    if not read_bytes(path, 8).startswith(b"\x89HDF"):
+def read_record(path: Path, team: Team | None = None, inputs: bool = True) -> Record:
+    """Raises InputError for a file that is foreign, damaged or too new. Collective on `team`.
+
+    Without `inputs`, the large ones among them are checked but not kept.
+    """
+    team = team or Team()
+    if not team.on_root(lambda: read_bytes(path, 8)).startswith(b"\x89HDF"):
         raise InputError(f"{path} is not a brpa-mpi result file, or its start is damaged")
-    try:
-        with open_for_reading(path) as file:
-            _check_format(path, read_attributes(file))
-            return _from_tree(read_tree(file))
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged: {error}") from None
+    tree = read_tree(
+        path, team, functools.partial(_check_format, path), None if inputs else "input"
+    )
+    with naming_damage(path):
+        return _from_tree(tree)
 
 
 def _check_format(path: Path, attributes: Tree) -> None:
@@ -102,7 +110,12 @@ def _check_format(path: Path, attributes: Tree) -> None:
         )
 
 
+def _built(kind: Callable[..., T], stored: Tree) -> T:
+    return kind(**{name: stored[name] for name in signature(kind).parameters if name in stored})
+
+
 def _from_tree(tree: Tree) -> Record:
+    """What it does not know, such as a dataset that a later release adds, is passed over."""
     rows: Array = tree["history"]
     history = tuple(Cycle(stage.decode(), *numbers) for stage, *numbers in rows.tolist())
     result = snapshot = partial = None
@@ -110,13 +123,12 @@ def _from_tree(tree: Tree) -> Record:
         stored: Tree = {"self_energy": None, **tree["result"], "history": history}
         stored |= {name: tuple(stored[name]) for name in ("nelec", "rank_seconds", "rank_bytes")}
         stored["timings"] = json.loads(stored["timings"])
-        del stored["e_corr"]
-        result = Result(**stored)
+        result = _built(Result, stored)
     elif saved := tree.get("checkpoint"):
-        reference = Orbitals(**saved["reference"]) if "reference" in saved else None
-        orbitals = Orbitals(**saved["orbitals"])
+        reference = _built(Orbitals, saved["reference"]) if "reference" in saved else None
+        orbitals = _built(Orbitals, saved["orbitals"])
         snapshot = Snapshot(saved["stage"], orbitals, history, reference, saved.get("e_hf"))
-        partial = PartialSum(**saved["loop"]) if "loop" in saved else None
+        partial = _built(PartialSum, saved["loop"]) if "loop" in saved else None
     settings = json.loads(tree["input"].pop("settings"))
     return Record(
         tree["identity"], settings, tree["input"], tree["software"], result, snapshot, partial
