@@ -1,85 +1,180 @@
-"""Diagonalisations and factorisations of matrices that are divided by rows. All are collective.
+"""Diagonalisations and factorisations of matrices that are divided by rows.
 
-Each function takes this rank's part of a stack of square matrices, as [matrix, row, column].
+Each of the four collective functions takes this rank's part of a stack of square matrices, real or
+complex, as [matrix, row, column]. A small matrix goes to serial LAPACK on one rank. A large one
+goes to a grid of ranks under ScaLAPACK, or else to one rank with the cores of its idle neighbours.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.parallel import placement, scalapack, scalapack_library
+from brpa_mpi.parallel.placement import ALONE, Placement, grid_shape
 from brpa_mpi.parallel.rows import Rows
-from brpa_mpi.parallel.threads import serial_lapack
+from brpa_mpi.parallel.threads import pooled_cores, serial_lapack
+
+# The model of a diagonalisation's time, in DGEMM flops. The last three are estimates.
+_LAPACK_FLOPS = 10.0  # times N^3, on one core
+_SCALAPACK_FLOPS = 1.2 * _LAPACK_FLOPS
+_UNTHREADED_SHARE = 0.15  # of LAPACK's time, which is bound by memory or runs on one thread
+_COLLECTIVES_PER_ROW = 10  # in ScaLAPACK, each along a side of the grid, in log2(side) messages
+_MESSAGE_FLOPS = 9e4  # 2 microseconds at 45 Gflop/s
 
 
 def eigh(rows: Rows, parts: Array) -> tuple[Array, Array]:
     """values[matrix, p] in rising order, and the whole vectors[matrix, x, p]."""
-    matrices = rows.whole(parts)
-    with serial_lapack():
-        return rows.team.on_root(lambda: np.linalg.eigh(matrices), shared=True)
+    team = rows.team
+    if rows.size < placement.LARGE_SIZE and not (team.comm and scalapack_library.is_forced(team)):
+        matrices = rows.whole(parts)
+        with serial_lapack():
+            return team.on_root(lambda: np.linalg.eigh(matrices), shared=True)
+    # Complex matrices stay with LAPACK.
+    values, vectors, on_grid = _eigenpairs(rows, parts, np.isrealobj(parts))
+    if on_grid and not _are_eigenpairs(rows, parts, values, vectors):
+        values, vectors, _ = _eigenpairs(rows, parts, grids=False)
+    vectors = rows.whole(vectors)
+    vectors.flags.writeable = team.size == 1
+    return values, vectors
 
 
 def is_positive_definite(rows: Rows, parts: Array) -> Array:
-    """Whether each symmetric matrix is, by Cholesky's factorisation: N^3 / 3."""
-
-    def succeeds(matrix: Array) -> bool:
-        factorise = get_lapack_funcs("potrf", (matrix,))
-        return not factorise(matrix.T, overwrite_a=True, clean=False)[1]
-
-    return _numbers(rows, parts, succeeds) > 0
+    """Whether each Hermitian matrix is, by Cholesky's factorisation: N^3 / 3."""
+    votes = np.zeros(len(parts))
+    for batch, places in _batches(rows, parts):
+        own = places.from_rows(parts[batch])
+        with _solver(places) as solver:
+            if solver:
+                votes[batch][places.matrix] = solver.is_positive_definite(own)
+    return rows.team.sum(votes) > 0
 
 
 def log_determinants(rows: Rows, parts: Array, symmetric: bool = False) -> Array:
-    """ln det of matrices with positive eigenvalues: 2/3 N^3 each, or half if `symmetric`."""
-
-    def logarithm(matrix: Array) -> float:
-        cholesky, lu = get_lapack_funcs(("potrf", "getrf"), (matrix,))
-        if symmetric:
-            factor, failed = cholesky(matrix.T, lower=True, clean=False)
-            if not failed:
-                return 2 * float(np.log(factor.diagonal()).sum())
-        return float(np.log(np.abs(lu(matrix.T, overwrite_a=True)[0].diagonal())).sum())
-
-    return _numbers(rows, parts, logarithm)
+    """ln |det| of each matrix: 2/3 N^3, or half of that if it is Hermitian (`symmetric`)."""
+    logarithms = np.zeros(len(parts))
+    for batch, places in _batches(rows, parts):
+        own = places.from_rows(parts[batch])
+        with _solver(places) as solver:
+            if solver:
+                logarithms[batch][places.matrix] = solver.log_determinant(own, symmetric)
+    return rows.team.sum(logarithms)
 
 
 def inverses(rows: Rows, parts: Array) -> Array:
     """This rank's part of each inverse, in the precision of `parts`: 2 N^3 each."""
-    team, result = rows.team, np.empty_like(parts)
-    factorise, invert = get_lapack_funcs(("getrf", "getri"), (parts,))
-    for batch in blocks(len(parts), team.size):
-        matrix = _one_each(rows, parts[batch])
-        if matrix.size:
-            with serial_lapack():
-                factors, pivots, _ = factorise(matrix.T, overwrite_a=True)
-                matrix = invert(factors, pivots, lwork=64 * rows.size, overwrite_lu=True)[0].T
-        holders = _holders(rows, len(parts[batch]))
-        shapes = [(len(rows) * (r in holders), rows.size) for r in range(team.size)]
-        back = team.all_to_all([matrix[slab] for slab in rows.slabs], shapes)
-        result[batch] = [back[holder] for holder in holders]
+    result = np.empty_like(parts)
+    for batch, places in _batches(rows, parts):
+        own = places.from_rows(parts[batch])
+        with _solver(places) as solver:
+            own = solver.inverse(own) if solver else own
+        places.to_rows(own, result[batch])
     return result
 
 
-def _holders(rows: Rows, count: int) -> list[int]:
-    """Ranks that lie far apart, so that few whole matrices meet on one node."""
-    return [index * rows.team.size // count for index in range(count)]
+def diagonalisation_flops(
+    size: int, ranks: int, ranks_per_node: int, scalapack: bool, count: int = 1
+) -> float:
+    """How long `eigh` takes for `count` matrices, as the DGEMM flops of one core in that time."""
+    if size < placement.LARGE_SIZE:
+        return count * _LAPACK_FLOPS * size**3
+    flops = 0.0
+    for batch in blocks(count, ranks):
+        share = ranks // (batch.stop - batch.start)
+        if scalapack and (grid := math.prod(grid_shape(size, share))) > 1:
+            messages = _COLLECTIVES_PER_ROW * size * math.log2(grid) / 2
+            flops += _SCALAPACK_FLOPS * size**3 / grid + messages * _MESSAGE_FLOPS
+        else:
+            threaded = (1 - _UNTHREADED_SHARE) / min(share, ranks_per_node)
+            flops += _LAPACK_FLOPS * size**3 * (_UNTHREADED_SHARE + threaded)
+    return flops
 
 
-def _one_each(rows: Rows, parts: Array) -> Array:
-    """Give each matrix whole to one of the `_holders`. The other ranks get no rows."""
-    team, holders = rows.team, _holders(rows, len(parts))
-    outgoing = [parts[holders.index(r)] if r in holders else parts[0, :0] for r in range(team.size)]
-    shapes = [((x.stop - x.start) * (team.rank in holders), rows.size) for x in rows.slabs]
-    return np.concatenate(team.all_to_all(outgoing, shapes))
+def _eigenpairs(rows: Rows, parts: Array, grids: bool) -> tuple[Array, Array, bool]:
+    """The values, this rank's part of the vectors, and whether ScaLAPACK found any."""
+    values = np.zeros((len(parts), rows.size), parts.real.dtype)
+    vectors, on_grid = np.empty(parts.shape, parts.dtype), False
+    for batch, places in _batches(rows, parts, grids):
+        own = places.from_rows(parts[batch])
+        with _solver(places) as solver:
+            if solver:
+                found, own = solver.eigh(own)
+                values[batch][places.matrix] = found * places.leads
+        places.to_rows(own, vectors[batch])
+        on_grid |= places.shape != ALONE
+    return rows.team.sum(values), vectors, on_grid
 
 
-def _numbers(rows: Rows, parts: Array, function: Callable[[Array], float]) -> Array:
-    """`function` of each whole matrix, which it may overwrite."""
-    numbers = np.zeros(len(parts))
-    for batch in blocks(len(parts), rows.team.size):
-        matrix, holders = _one_each(rows, parts[batch]), _holders(rows, len(parts[batch]))
-        if rows.team.rank in holders:
-            with serial_lapack():
-                numbers[batch][holders.index(rows.team.rank)] = function(matrix)
-    return rows.team.sum(numbers)
+def _are_eigenpairs(rows: Rows, parts: Array, values: Array, vectors: Array) -> bool:
+    """A Z x = Z diag(values) x and Z^T Z x = x for one random x, in N^2.
+
+    A site's ScaLAPACK and its BLAS are not ours to test, and its iteration may fail to converge.
+    """
+    x = np.random.default_rng(0).normal(size=rows.size)
+    image = vectors @ x
+    residual = parts @ rows.vector(image)[..., None] - vectors @ (values * x)[..., None]
+    back = rows.team.sum(image[:, None] @ vectors)
+    allowed = 100 * rows.size * np.finfo(parts.dtype).eps
+    fits = np.all(np.abs(residual) <= allowed * np.abs(values).max(axis=1)[:, None, None])
+    return not rows.team.total(not (fits and np.abs(back - x).max() <= allowed))
+
+
+def _batches(rows: Rows, parts: Array, grids: bool = True) -> Iterator[tuple[slice, Placement]]:
+    """As many matrices at a time as there are ranks, and who works on each."""
+    team = rows.team
+    for batch in blocks(len(parts), team.size):
+        count, shape = batch.stop - batch.start, ALONE
+        if grids and team.size >= 2 * count:
+            shape = grid_shape(rows.size, team.size // count, scalapack_library.is_forced(team))
+        # With a NaN, a grid's ranks may disagree on a pivot, and wait for ever.
+        if shape != ALONE and (
+            not scalapack_library.choice(team).paths
+            or team.total(not np.isfinite(parts[batch]).all())
+        ):
+            shape = ALONE
+        yield batch, Placement(rows, count, shape)
+
+
+@contextmanager
+def _solver(places: Placement) -> Iterator[Any]:
+    """What works on this rank's matrix, or None if it has none. Collective."""
+    if places.shape != ALONE:
+        with scalapack.grid_of(places) as grid:
+            yield grid
+        return
+    working, small = places.matrix is not None, places.rows.size < placement.LARGE_SIZE
+    with serial_lapack() if small else pooled_cores(places.rows.team, working):
+        yield _Lapack if working else None
+
+
+class _Lapack:
+    """The methods of `scalapack.Grid`, for a whole matrix, which they may overwrite.
+
+    Fortran reads the transpose, which has the same determinant and the transposed inverse.
+    """
+
+    eigh = staticmethod(np.linalg.eigh)
+
+    @staticmethod
+    def is_positive_definite(matrix: Array) -> bool:
+        cholesky = get_lapack_funcs("potrf", (matrix,))
+        return not cholesky(matrix.T, overwrite_a=True, clean=False)[1]
+
+    @staticmethod
+    def log_determinant(matrix: Array, symmetric: bool) -> float:
+        cholesky, lu = get_lapack_funcs(("potrf", "getrf"), (matrix,))
+        if symmetric:
+            factor, failed = cholesky(matrix.T, lower=True, clean=False)
+            if not failed:
+                return 2 * float(np.log(factor.diagonal().real).sum())
+        return float(np.log(np.abs(lu(matrix.T, overwrite_a=True)[0].diagonal())).sum())
+
+    @staticmethod
+    def inverse(matrix: Array) -> Array:
+        factorise, invert = get_lapack_funcs(("getrf", "getri"), (matrix,))
+        factors, pivots, _ = factorise(matrix.T, overwrite_a=True)
+        return invert(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0].T

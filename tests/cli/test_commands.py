@@ -167,6 +167,9 @@ def test_doctor(brpa, monkeypatch):
     report = brpa.json("doctor")
     assert report["ranks"] == sum(report["ranks_per_node"].values()) == 1
     assert report["mpi_library"] and report["blas"] and report["blas_threads"] >= 1
+    assert report["large_matrices"].startswith("LAPACK")
+    monkeypatch.setenv("BRPA_SCALAPACK", "off")
+    assert "ScaLAPACK: turned off" in brpa("doctor").out
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
     assert "started 4 processes" in brpa.error("doctor")
 

@@ -96,8 +96,8 @@ def pair_loop(
     global _numba_failed
     if _numba_failed:
         return PlainLoop(kernel)
-    g = np.zeros((times, kernel.size, 2), dtype)
-    core, f = np.ones((times, 1), dtype), np.zeros(g.shape)
+    g: Array = np.zeros((times, kernel.size, 2), dtype)
+    core, f = np.ones((times, 1), g.dtype), np.zeros(g.shape)
     try:
         loop = CompiledLoop(kernel, dtype, times)
         if potentials:
