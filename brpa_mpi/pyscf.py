@@ -13,10 +13,11 @@ from brpa_mpi.errors import InputError
 from brpa_mpi.job.session import calculate
 from brpa_mpi.molecules import mean_field
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian, fixed_basis
+from brpa_mpi.molecules.orbitals import checked_reference
 from brpa_mpi.parallel.failure import abort_on_failure
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import team_of
-from brpa_mpi.result import Result
+from brpa_mpi.result import Orbitals, Result
 from brpa_mpi.scf.driver import Start
 from brpa_mpi.scf.methods import METHODS
 from brpa_mpi.scf.options import Options
@@ -66,20 +67,21 @@ class _Method(lib.StreamObject):
         """Run the method, and return e_corr. A failure raises, and leaves no energy behind."""
         self._keep(None)
         self.check_sanity()
-        mf, team = self._scf, team_of(self.comm)
+        mf, team = mean_field.working_copy(self._scf), team_of(self.comm)
         options = Options(
             method=self.method, tol=self.conv_tol, frozen=self.frozen, max_cycle=self.max_cycle
         )
         with abort_on_failure(team.comm):
-            basis, counts, auxbasis, converged = team.on_root(self._inspect)
-            if not converged:
-                warnings.warn("mf is not converged, so neither are these energies", stacklevel=2)
+            basis, counts, auxbasis, doubts = team.on_root(lambda: self._inspect(mf))
+            for doubt in doubts:
+                warnings.warn(doubt, stacklevel=2)
             keep = METHODS[options.method].self_energy != "none"
             nelec = counts[0], counts[-1]
-            hamiltonian = MolecularHamiltonian(mf, basis, nelec, auxbasis, options.tol, keep, team)
+            hamiltonian = MolecularHamiltonian(
+                mean_field.with_exchange_set(mf), basis, nelec, auxbasis, options.tol, keep, team
+            )
         runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=self._logger())
-        read = partial(mean_field.reference_orbitals, mf, hamiltonian, runtime.log)
-        start = Start(reference=lambda *_: team.on_root(read, shared=True))
+        start = Start(reference=partial(self._reference, mf, hamiltonian))
         result = calculate(Problem(Setup(hamiltonian, options, len(counts)), start), runtime)
         self._keep(result)
         spins = slice(None) if result.unrestricted else 0
@@ -91,24 +93,34 @@ class _Method(lib.StreamObject):
             )
         return result.e_corr
 
-    def _inspect(self) -> tuple[Array, list[int], Any, bool]:
-        mf, auxbasis = self._scf, self.auxbasis
-        filled = mean_field.occupations(mf)
-        if (
-            self.frozen is not None
-            and np.any(self.frozen)
-            and (np.diff(filled.astype(int)) > 0).any()
-        ):
+    @property
+    def _freezes(self) -> bool:
+        return bool(np.size(self.frozen) if np.ndim(self.frozen) else self.frozen)
+
+    def _reference(
+        self, mf: Any, hamiltonian: MolecularHamiltonian, runtime: Runtime, *_: Any
+    ) -> tuple[Orbitals, float | None]:
+        orbitals, e_hf = runtime.team.on_root(
+            lambda: checked_reference(mf, hamiltonian.basis, self._freezes, runtime.log),
+            shared=True,
+        )
+        return orbitals, hamiltonian.kohn_sham_e_hf(runtime, orbitals) if e_hf is None else e_hf
+
+    def _inspect(self, mf: Any) -> tuple[Array, list[int], Any, list[str]]:
+        auxbasis, filled = self.auxbasis, mean_field.occupations(mf)
+        mean_field.check_core(self._scf, mf)
+        if self._freezes and (np.diff(filled.astype(int)) > 0).any():
             raise InputError("frozen needs the occupied orbitals first in mf.mo_coeff")
         if mean_field.has_own_integrals(mf):
             if auxbasis not in (None, "exact"):
                 raise InputError("mf has its own _eri, which no auxbasis but 'exact' can fit")
             auxbasis = "exact"
-        if not mf.converged:
-            lib.logger.warn(self, "mf is not converged, so neither are these energies")
+        doubts = mean_field.doubts(mf)
+        for doubt in doubts:
+            lib.logger.warn(self, doubt)
         orbitals = np.array(mf.mo_coeff, ndmin=3)[0]
         counts = filled.sum(axis=1).tolist()
-        return fixed_basis(orbitals, mf.get_ovlp()), counts, auxbasis, bool(mf.converged)
+        return fixed_basis(orbitals, mf.get_ovlp()), counts, auxbasis, doubts
 
     def _logger(self) -> logging.Logger:
         levels = {lib.logger.INFO: logging.INFO, lib.logger.WARN: logging.WARNING}

@@ -7,7 +7,7 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import ConvergenceError, InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
-from brpa_mpi.molecules.hamiltonian import require_pyscf
+from brpa_mpi.molecules.mole import require_pyscf
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Orbitals
 

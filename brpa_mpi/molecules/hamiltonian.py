@@ -4,15 +4,12 @@ The mean field comes from the user's own SCF object, exact or fitted as that is.
 uses three-index integrals: density-fitted ones, or a factorisation of the exact ones.
 """
 
-import copy
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from brpa_mpi.arrays import Array, even_width
@@ -20,22 +17,15 @@ from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.factorised import decompose, integral_threshold, transform, unpack
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel
+from brpa_mpi.molecules.fitting_sets import auxiliary_molecule
+from brpa_mpi.molecules.pseudopotentials import describe_ecp
+from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
+from brpa_mpi.result import Orbitals
 
 MOST_EXACT_ORBITALS = 200  # the matrix of all integrals is then 3.2 GB
 _AUXILIARY_BLOCK_BYTES = 16e6
 _PAIRS_PER_BLOCK = 700
-# Products of primitives below exp(-25) are skipped, which moves integrals by about 1e-12.
-_PRIMITIVE_CUTOFF = 25.0
-
-
-def require_pyscf(purpose: str) -> None:
-    try:
-        import pyscf  # noqa: F401
-    except ImportError:
-        raise InputError(
-            f"{purpose} needs PySCF: install the extra, with pip install '.[pyscf]'"
-        ) from None
 
 
 def fixed_basis(orbitals: Array, overlap: Array) -> Array:
@@ -52,7 +42,12 @@ class MolecularHamiltonian(Hamiltonian):
     """Made collectively. `basis[ao, p]` is orthonormal, and the same on every rank.
 
     With `keep`, all three-index integrals stay in memory, for the cycles of an SCF.
+    PySCF caches integrals on `mf`, so a user's object must be passed as a working copy.
     """
+
+    # What the settings of a job leave unsaid, and its stored identity must add: an ECP that the
+    # library files under another name than the basis. Files without it hold all-electron energies.
+    implied: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -69,12 +64,13 @@ class MolecularHamiltonian(Hamiltonian):
         self._core = team.on_root(lambda: basis.T @ mf.get_hcore() @ basis, shared=True)
         self._factor: Array | None = None  # [p, q, P]
         self._auxmol = None
+        self._fits_mean_field = team.broadcast(getattr(mf, "with_df", None) is not None)
         if isinstance(auxbasis, str) and auxbasis.lower() == "exact":
             threshold = integral_threshold(tol, sum(self.nelec))
             self._factor, signs = team.on_root(lambda: self._exact(threshold), shared=True)
             self.auxbasis = f"exact, factorised to {threshold:.0e}"
         else:
-            self._auxmol, self.auxbasis = _auxiliary_molecule(mf.mol, auxbasis)
+            self._auxmol, self.auxbasis = auxiliary_molecule(mf.mol, auxbasis, correlation=True)
             signs = np.ones(self._auxmol.nao)
         self.kernel = DiagonalKernel(signs)
 
@@ -91,38 +87,36 @@ class MolecularHamiltonian(Hamiltonian):
         rows, signs = decompose(ao2mo.restore(4, packed, self.size), threshold)
         return np.ascontiguousarray(unpack(rows, self.size).transpose(1, 2, 0)), signs
 
-    @cached_property
-    def _scratch_mf(self) -> Any:
-        """PySCF caches integrals on the object that builds J and K, so this is a copy."""
-        mf = self._mf.copy()
-        mf.verbose, mf._opt = 0, copy.copy(mf._opt)
-        if getattr(mf, "with_df", None) is not None:
-            mf.with_df = mf.with_df.copy()
-        return mf
-
     def core(self, spin: int) -> Array:
         return self._core
 
     def fock(self, densities: Sequence[Array]) -> list[Array]:
-        mf = self._scratch_mf
+        mf = self._mf
         coulomb, exchange = mf.get_jk(mf.mol, self.basis @ np.array(densities) @ self.basis.T)
         potentials = self.basis.T @ (2 * coulomb.mean(axis=0) - exchange) @ self.basis
         return list(self._core + (potentials + potentials.mT) / 2)
 
-    def fitted_energy(self, density: Array) -> float | None:
-        """The HF energy of an AO density with J and K in the correlation's auxiliary basis.
+    def kohn_sham_e_hf(self, runtime: Runtime, orbitals: Orbitals) -> float | None:
+        """The Hartree-Fock energy with J and K in the correlation's auxiliary basis. Collective.
 
         None where that basis has no part in it: for exact integrals, an mf with its own fit,
         or a self-consistent method, whose every energy uses the J and K of mf.
         """
-        from pyscf import df
-
-        if self._auxmol is None or self._keep or getattr(self._mf, "with_df", None) is not None:
+        if self._auxmol is None or self._keep or self._fits_mean_field:
             return None
-        mf = self._scratch_mf
-        fitting = df.DF(mf.mol, self._auxmol._basis)
-        fitting.verbose = 0
-        return float(mf.to_hf().density_fit(with_df=fitting).energy_tot(density))
+        runtime.log.info(
+            "    e_hf is density-fitted in the same auxiliary basis, as in PySCF's RPA"
+        )
+        energy, charge, weight = self.e0, np.zeros(self.kernel.size), 2 / len(orbitals.coeff)
+        for coeff, count in zip(orbitals.coeff, self.nelec, strict=False):
+            if count:
+                filled = coeff[:, :count]
+                vertex = self.vertex(runtime.team, 0, filled, filled)  # B[i, j, P]
+                charge += weight * np.trace(vertex)
+                energy += weight * (
+                    np.vdot(filled, self._core @ filled) - np.vdot(vertex, vertex) / 2
+                )
+        return runtime.team.broadcast(float(energy + charge @ charge / 2))
 
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
         if self._factor is None and self._keep:
@@ -135,9 +129,8 @@ class MolecularHamiltonian(Hamiltonian):
         """(pq|P) J^-1/2 for AO coefficients. Ranks split P, then the pairs."""
         from pyscf import df, gto, lib
 
-        mol, auxmol = self._mf.mol.copy(), self._auxmol
+        mol, auxmol = self._mf.mol, self._auxmol
         assert auxmol is not None
-        mol._env[gto.PTR_EXPCUTOFF] = _PRIMITIVE_CUTOFF
         vertex = team.shared.zeros((left.shape[1], right.shape[1], auxmol.nao))
         rows, square = vertex.reshape(-1, auxmol.nao), np.empty((mol.nao, mol.nao))
         offsets = auxmol.ao_loc
@@ -158,29 +151,25 @@ class MolecularHamiltonian(Hamiltonian):
             block = half.reshape(-1, mol.nao) @ right
             rows[:, offsets[first] : offsets[last]] = block.reshape(len(half), -1).T
         team.shared.add_up(vertex)
-        whitening, triangular = team.on_root(lambda: self._whitening)
+        whitening = team.on_root(lambda: self._whitening)
         parts = team.own_blocks(len(rows), even_width(len(rows), _PAIRS_PER_BLOCK))
         written = np.zeros(len(rows), bool)
         for part in parts:
             written[part] = True
-            rows[part] = (
-                dtrmm(1, whitening, rows[part].T, trans_a=True).T
-                if triangular
-                else rows[part] @ whitening
-            )
+            rows[part] = rows[part] @ whitening
         team.shared.assemble(rows, written)
         return vertex
 
     @cached_property
-    def _whitening(self) -> tuple[Array, bool]:
-        """X with X X^T = J^-1, less linear dependencies; and whether X is upper triangular."""
+    def _whitening(self) -> Array:
+        """X with X X^T = J^-1, less linear dependencies."""
         assert self._auxmol is not None
         metric = self._auxmol.intor("int2c2e", hermi=1)
         factor, failed = dpotrf(metric)
         if not failed and factor.diagonal().min() > 1e-5:
-            return dtrtri(factor)[0], True
+            return dtrtri(factor)[0]
         values, vectors = np.linalg.eigh(metric)
-        return vectors * (values > 1e-9) / np.sqrt(np.abs(values) + 1e-300), False
+        return vectors * (values > 1e-9) / np.sqrt(np.abs(values) + 1e-300)
 
     def vertex_cost(self, left: int, right: int) -> float:
         size, auxiliary = self.size, self.kernel.size
@@ -197,33 +186,15 @@ class MolecularHamiltonian(Hamiltonian):
         return shared, 60e6 + 3 * _AUXILIARY_BLOCK_BYTES
 
     def describe(self) -> str:
-        return (
-            f"molecule, {self.size} orbitals, {self.kernel.size} auxiliary functions; "
-            f"auxbasis {self.auxbasis}"
-        )
+        parts = [
+            f"molecule, {self.size} orbitals, {self.kernel.size} auxiliary functions",
+            f"auxbasis {self.auxbasis}",
+            describe_ecp(self._mf.mol),
+        ]
+        return "; ".join(filter(None, parts))
 
     def arrays(self) -> dict[str, Array]:
         return {"basis": self.basis}
 
     def fingerprint(self) -> str:
         return self._digest(self.basis, self._mf.mol._env)
-
-
-def _auxiliary_molecule(mol: Any, auxbasis: Any) -> tuple[Any, str]:
-    """The fitting functions, and their name. The default is the basis's RI correlation set."""
-    from pyscf import df
-
-    quiet = mol.copy(deep=False)
-    quiet.verbose = 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if auxbasis is None:
-            auxbasis = df.make_auxbasis(quiet, mp2fit=True)
-        try:
-            per_atom = {"default": auxbasis} if isinstance(auxbasis, str) else auxbasis
-            auxmol = df.make_auxmol(quiet, per_atom)
-        except (RuntimeError, KeyError, AssertionError) as error:
-            raise InputError(f"auxbasis {auxbasis!r} cannot be used: {error}") from None
-    sets = auxbasis.values() if isinstance(auxbasis, dict) else [auxbasis]
-    names = {name if isinstance(name, str) else "generated even-tempered" for name in sets}
-    return auxmol, " and ".join(sorted(names))

@@ -1,14 +1,14 @@
-"""Reference orbitals from a PySCF mean-field object."""
+"""The mean-field objects that users bring from PySCF: what is used, warned of or refused."""
 
-import logging
+import copy
 from typing import Any
 
 import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
-from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian
-from brpa_mpi.result import Orbitals
+from brpa_mpi.molecules.fitting_sets import auxiliary_molecule, is_coulomb_only
+from brpa_mpi.molecules.pseudopotentials import atoms_without_core
 
 
 def check_kind(mf: Any) -> None:
@@ -50,39 +50,74 @@ def occupations(mf: Any) -> Array:
     return numbers > 0.5
 
 
-def reference_orbitals(
-    mf: Any, hamiltonian: MolecularHamiltonian, log: logging.Logger
-) -> tuple[Orbitals, float | None]:
-    """The orbitals in the Hamiltonian's basis, occupied first, and e_hf where mf knows it."""
+def working_copy(mf: Any) -> Any:
+    """A silent `mf` on which PySCF may cache what it likes, with no dispersion in energy_nuc."""
+    from pyscf.soscf.newton_ah import _CIAH_SOSCF
+
+    own = mf.copy()
+    if isinstance(mf, _CIAH_SOSCF):  # it solves mf._scf; a fit on top serves only its Hessian
+        own = mf._scf.copy()
+        for name in ("mo_coeff", "mo_occ", "mo_energy", "converged"):
+            setattr(own, name, getattr(mf, name))
+    own.verbose, own.scf_summary, own._opt = 0, {}, dict(own._opt)
+    for name in ("with_df", "grids", "nlcgrids"):
+        if getattr(own, name, None) is not None:
+            setattr(own, name, copy.copy(getattr(own, name)))
+    if hasattr(getattr(own, "with_df", None), "_rsh_df"):
+        own.with_df._rsh_df = dict(own.with_df._rsh_df)
+    for name in {"with_dftd3", "with_dftd4"} & set(vars(own)):  # the wrappers of those packages
+        setattr(own, name, None)
+    return own
+
+
+def check_core(mf: Any, own: Any) -> None:
+    """Refuse a one-electron Hamiltonian that cannot be used. `own` is the working copy."""
+    core = np.asarray(own.get_hcore())
+    if core.ndim != 2 or np.iscomplexobj(core):
+        raise InputError("mf.get_hcore() must give one real matrix, which both spins share")
+    if hasattr(mf, "_scf") and not np.allclose(mf.get_hcore(), core, rtol=0, atol=1e-10):
+        raise InputError(
+            "mf's Hamiltonian was changed after newton(), whose solver ignores that; "
+            "apply newton() last"
+        )
+
+
+def doubts(mf: Any) -> list[str]:
+    """What the user should be warned of."""
     from pyscf import scf
 
-    filled = occupations(mf)
-    spins, size = filled.shape
-    projector = hamiltonian.basis.T @ mf.get_ovlp()
-    coeff = np.broadcast_to(projector @ np.array(mf.mo_coeff), (spins, hamiltonian.size, size))
-    if np.abs(coeff.mT @ coeff - np.eye(size)).max() > 1e-6:
-        raise InputError("mf.mo_coeff is not orthonormal, or its two spins span different spaces")
-    order = np.argsort(~filled, axis=1, kind="stable")
-    energy = np.take_along_axis(np.broadcast_to(mf.mo_energy, filled.shape), order, axis=1)
-    orbitals = Orbitals(energy, np.take_along_axis(coeff, order[:, None], axis=2))
-    if isinstance(mf, scf.rohf.ROHF) and spins == 2:
-        orbitals = _semicanonical(orbitals, hamiltonian)
-    if isinstance(mf, scf.hf.KohnShamDFT):
-        e_hf = hamiltonian.fitted_energy(mf.make_rdm1())
-        if e_hf is not None:
-            log.info("    e_hf is density-fitted in the same auxiliary basis, as in PySCF's RPA")
-        return orbitals, e_hf
-    return orbitals, float(mf.e_tot) if mf.converged and not getattr(mf, "disp", None) else None
+    found = [] if mf.converged else ["mf is not converged, so neither are these energies"]
+    if bare := atoms_without_core(mf.mol):
+        found.append(
+            f"the basis of {', '.join(bare)} was made for a pseudopotential, but mol has none "
+            "there, so these energies mean little; set mol.ecp"
+        )
+    if fits_exchange_badly(mf) and not isinstance(mf, scf.hf.KohnShamDFT):
+        found.append(
+            "mf fitted K in a set that was made for J alone; e_hf uses the JK set instead, "
+            "but the orbitals keep that error"
+        )
+    return found
 
 
-def _semicanonical(orbitals: Orbitals, hamiltonian: MolecularHamiltonian) -> Orbitals:
-    """Diagonalise each spin's Fock matrix among its occupied, and among its empty orbitals."""
-    focks = hamiltonian.fock(list(orbitals.densities(hamiltonian.nelec)))
-    for energy, coeff, fock, count in zip(*orbitals, focks, hamiltonian.nelec, strict=True):
-        for block in (slice(count), slice(count, None)):
-            energy[block], rotation = np.linalg.eigh(coeff[:, block].T @ fock @ coeff[:, block])
-            coeff[:, block] = coeff[:, block] @ rotation
-    return orbitals
+def fits_exchange_badly(mf: Any) -> bool:
+    """Whether mf.get_jk would fit K in a set that was made for J alone."""
+    from pyscf import df
+
+    fit = getattr(mf, "with_df", None)
+    return isinstance(fit, df.DF) and not mf.only_dfj and is_coulomb_only(fit.auxbasis)
+
+
+def with_exchange_set(mf: Any) -> Any:
+    """`mf`, or a copy that fits J and K in the basis's JK set if its own set serves only J."""
+    from pyscf import df
+
+    if not fits_exchange_badly(mf):
+        return mf
+    mf = mf.copy()
+    mf.with_df = df.DF(mf.mol, auxiliary_molecule(mf.mol, None, correlation=False)[0].basis)
+    mf.with_df.verbose, mf.with_df.max_memory = 0, mf.max_memory
+    return mf
 
 
 def has_own_integrals(mf: Any) -> bool:

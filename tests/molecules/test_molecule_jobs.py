@@ -55,6 +55,9 @@ def test_a_basis_brings_its_ecp(brpa):
         (["--basis", "cc-pvxz"], "line 3: PySCF has no basis 'cc-pvxz' for O"),
         (["--basis", "O S\n open('ran','w') 1"], "must be the name"),
         (["--basis", "sto-3g", "--reference", "pbeee"], "known functional"),
+        (["--basis", "sto-3g", "--reference", "pbe-d3xx"], "known functional"),
+        (["--basis", "sto-3g", "--reference", "wb97x-d"], "cannot run the reference"),
+        (["--basis", "sto-3g", "--reference", "scanl"], "Laplacian"),
         (["--basis", "sto-3g", "--spin", "1"], "parity"),
         (["--basis", "sto-3g", "--algorithm", "cubic"], "needs a grid"),
     ],
@@ -68,3 +71,16 @@ def test_the_integral_cache_of_pyscf_is_planned_and_yields_to_max_memory(brpa):
     job = ["plan", WATER, "--basis aug-cc-pvqz --method mp2"]  # 172 functions
     free, limited = (brpa.json(*job, rest) for rest in ("--max-memory 9GB", "--max-memory 2GB"))
     assert free["memory_per_rank"] - limited["memory_per_rank"] == pytest.approx(172**4, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "plain"), [("b3lyp-d3bj", "b3lyp"), ("r2scan-3c", "r2scan"), ("cf22d", "cf22d")]
+)
+def test_a_functional_with_dispersion_gives_the_orbitals_of_its_plain_form(name, plain, brpa):
+    from pyscf import gto
+
+    Path("a.xyz").write_text("1\n\nHe 0 0 0\n")
+    mol = gto.M(atom="He", basis="6-31g", verbose=0)
+    density = mol.RKS(xc=plain).run(disp=False, conv_tol=1e-12).make_rdm1()
+    found = brpa.json("run a.xyz --basis 6-31g --auxbasis exact --method hf --reference", name)
+    assert found["e_tot"] == pytest.approx(mol.RHF().energy_tot(density), abs=1e-7)
