@@ -29,8 +29,11 @@ class Diis:
         self._last: Array | None = None  # f
         self._overlaps = np.zeros((depth, depth))
 
-    def move(self, update: Array) -> Array:
-        """What to add to x, given f(x). The caller must add it before the next call reuses it."""
+    def move(self, update: Array, before: Array | None = None) -> Array:
+        """What to add to x, given f(x). The caller must add it before the next call reuses it.
+
+        If a constant was just added to f, `before` is f(x) without it. That keeps the history.
+        """
         width = max(1, update.shape[-1])  # a rank's part may be empty
         f: Array = update.astype(self._dtype, copy=False).reshape(-1, width)
         weights: Array = np.zeros(0)
@@ -38,19 +41,21 @@ class Diis:
             self._changes: Array = np.empty((self._depth, *f.shape), self._dtype)
             self._steps, self._move = np.empty_like(self._changes), np.empty_like(f)
         else:
-            weights = self._weights(f, self._last)
+            weights = self._weights(
+                f, (f if before is None else before.reshape(f.shape)) - self._last
+            )
         np.multiply(f, self._mixing, out=self._move)
         for weight, step in zip(weights, self._steps, strict=False):
             self._move -= weight * step
         self._last = f
         return self._move.reshape(update.shape)
 
-    def _weights(self, f: Array, last_f: Array) -> Array:
+    def _weights(self, f: Array, change: Array) -> Array:
         """Record the newest difference, and minimise |f - weights . changes|."""
         slot = self._count % self._depth
         self._count += 1
         used = min(self._count, self._depth)
-        change = np.subtract(f, last_f, out=self._changes[slot])
+        self._changes[slot] = change
         np.multiply(change, self._mixing, out=self._steps[slot])
         self._steps[slot] += self._move
         # Row by row, then in float64: the weights must not depend on how ranks split the rows.

@@ -33,6 +33,18 @@ class Cycle:
     seconds: float
 
 
+class HeldExchange(NamedTuple):
+    """One evaluation of the exchange, with the direct part on the same orbitals."""
+
+    direct: float
+    exchange: float
+    direct_sigma: Array  # [channel, x, y]
+    exchange_sigma: Array
+    alpha: float  # see scf/held_exchange.py
+    drift: float
+    coarse: bool
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """The state before a cycle: all that a later run needs to go on from there."""
@@ -43,6 +55,7 @@ class Snapshot:
     # The reference determinant, once the stage is "correlated".
     reference: Orbitals | None = None
     e_hf: float | None = None
+    held: HeldExchange | None = None  # which later cycles go on using
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,8 +4,9 @@ Given orbitals and their energies: what are the direct and exchange energies, an
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.request import Channel, Request
@@ -22,6 +23,10 @@ class Correlation:
     direct: float
     exchange: float
     sigma: Array | None = None  # [channel, x, y] of Eq. (sigma_xy): this rank's rows x
+
+
+# Gives the exchange energy and this rank's part of its sigma, for a request of its own. Collective.
+ExchangePart: TypeAlias = Callable[[Request], tuple[float, Array]]
 
 
 class Algorithm(ABC):
@@ -42,3 +47,18 @@ class Algorithm(ABC):
     @abstractmethod
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
         """Collective. There is at least one channel; empty and full spins are left out."""
+
+
+class SeparableAlgorithm(Algorithm):
+    """Gives the direct part without the exchange, so that an SCF can evaluate that less often."""
+
+    exchange_ratio = 0.0  # |exchange / direct|, as far as it is known
+
+    @classmethod
+    @abstractmethod
+    def exchange_share(cls, work: Workload) -> float:
+        """The expected share of the exchange in the time of one evaluation."""
+
+    @abstractmethod
+    def direct_part(self, channels: Sequence[Channel]) -> tuple[Correlation, ExchangePart]:
+        """The direct energy and sigma, and what would give the rest. Collective."""

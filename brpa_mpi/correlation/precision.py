@@ -11,12 +11,12 @@ SINGLE_FROM_SIZE = 100
 
 
 def may_round(request: Request, size: int) -> bool:
-    """Whether single precision pays, and rounds the same on any number of ranks.
+    """Whether single precision may serve.
 
-    That needs inputs that agree to the last bit. Sums of sigma over ranks do not, so the final
-    cycles of an SCF take float64.
+    An SCF that evaluates sigma in every cycle would not converge through the noise of rounding it
+    anew each time. An early cycle is forgotten, and a held exchange is rounded once.
     """
-    return size >= SINGLE_FROM_SIZE and (request.early or not request.sigma)
+    return size >= SINGLE_FROM_SIZE and (request.early or request.held or not request.sigma)
 
 
 def precision_for(request: Request, terms: int, size: float, allowed: float) -> type:

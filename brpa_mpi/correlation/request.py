@@ -39,6 +39,7 @@ class Request:
     sigma: bool
     error: float  # allowed in direct + exchange: absolute, for the whole system
     early: bool = False  # an SCF cycle far from convergence, whose rounding is forgotten
+    held: bool = False  # an exchange that several cycles will use
     verified: bool = False  # the frequency integral will check it, so must not be its source
 
 

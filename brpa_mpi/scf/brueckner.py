@@ -1,30 +1,27 @@
-"""The step of a self-consistent method from sigma to the next orbitals."""
+"""The cycle of a self-consistent method: from orbitals to Sigma, and on to the next orbitals."""
 
-import logging
 import time
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from brpa_mpi import budget
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.interface import Correlation
-from brpa_mpi.correlation.request import Channel
+from brpa_mpi.correlation.interface import Algorithm, Correlation, SeparableAlgorithm
+from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.errors import ConvergenceError, SolutionError
 from brpa_mpi.parallel.rows import Rows
-from brpa_mpi.result import Cycle, Orbitals
+from brpa_mpi.result import Cycle, HeldExchange, Snapshot
 from brpa_mpi.scf import space
+from brpa_mpi.scf.held_exchange import ExchangeModel, holds_exchange
 from brpa_mpi.scf.mixing import Damping, Mixer
+from brpa_mpi.scf.response import expected_response
 from brpa_mpi.scf.setup import Setup
 
 _DAMPINGS = (Damping(), Damping(0.5, 0.1), Damping(0.2, 0.4))  # each serves if the last stalls
 _PATIENCE = 8  # cycles without progress that count as a stall
-
-
-def is_far(history: Sequence[Cycle], tol: float) -> bool:
-    """Whether the next cycle's residual should still dwarf the error of rough grids."""
-    residuals = [cycle.residual for cycle in history if cycle.stage == "correlated"]
-    return min(residuals, default=np.inf) > 100 * budget.EARLY_CYCLE_FACTOR * tol
+_EARLY_ABOVE = 100  # times the error of an early cycle: the next residual should still dwarf it
+_RESPONSE_ERROR = 0.02  # of the residual, about what a cycle gains at best
 
 
 def self_energy(rows: Rows, sigma: Array, channel: Channel, blocks: str) -> Array:
@@ -39,47 +36,131 @@ def self_energy(rows: Rows, sigma: Array, channel: Channel, blocks: str) -> Arra
     return half + rows.transposed(half)
 
 
+class _Mixer(Mixer):
+    def step_after_jump(self, output: Array, before: Array) -> None:
+        self._least = self._milestone = self.residual(output)
+        self._idle, self.best = 0, self.focks
+        update, before = self._shifted(output - self.focks), self._shifted(before - self.focks)
+        self.focks = self.focks + self._diis.move(update, before)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The correlation on a cycle's orbitals, and this rank's part of the Sigma that it gives."""
+
+    correlation: Correlation
+    self_energy: Array
+    residual: float  # |f0 + Sigma - F|, for an electron
+    accurate: bool  # enough for the last cycle
+    before_renewal: Array | None = None  # Sigma with the exchange that was held until now
+
+
 class BruecknerCycle:
-    """Holds the orbitals that the next evaluation of the correlation works on. Collective."""
+    """One cycle is `evaluate`, then `advance`. Methods are collective."""
 
     def __init__(
-        self, setup: Setup, active: space.ActiveSpace, start: Orbitals, log: logging.Logger
+        self,
+        setup: Setup,
+        algorithm: Algorithm,
+        active: space.ActiveSpace,
+        start: Snapshot,
     ) -> None:
-        self._hamiltonian, self._active, self._rows = setup.hamiltonian, active, active.site_rows
-        self._blocks, self._tol, self._log = setup.method.self_energy, setup.options.tol, log
+        self._setup, self._algorithm, self._active = setup, algorithm, active
+        self._hamiltonian, self._rows = setup.hamiltonian, active.site_rows
+        self._tol, self._electrons = setup.options.tol, sum(setup.hamiltonian.nelec)
         self._dampings = iter(_DAMPINGS)
-        focks = active.project(space.matrices(self._rows, start))
+        focks = active.project(space.matrices(self._rows, start.orbitals))
         self._mixer = self._new_mixer(focks, next(self._dampings))
+        self._anticipates = setup.workload.on_grid  # where a Fock matrix costs next to nothing
+        residuals = [cycle.residual for cycle in start.history if cycle.stage == "correlated"]
+        self._least_residual = min(residuals, default=np.inf)
         self._last_energy, self._clock = np.nan, time.perf_counter()
-        self.state = space.determinant(self._hamiltonian, self._rows, start)
-        self.self_energy = np.zeros_like(self.state.focks)
+        weight = 2 / len(focks) / self._electrons
+        self._exchange = ExchangeModel(self._rows, self._tol, weight, start.held)
+        self._holds_exchange = holds_exchange(type(algorithm), setup.workload)
+        self.state = space.determinant(self._hamiltonian, self._rows, start.orbitals)
         self.converged = False
 
-    def _new_mixer(self, focks: Array, damping: Damping) -> Mixer:
-        return Mixer(self._active.rows, focks, self._active.electrons, damping, _PATIENCE)
+    @property
+    def held(self) -> HeldExchange | None:
+        return self._exchange.held
 
-    def absorb(self, channels: Sequence[Channel], correlation: Correlation, rough: bool) -> Cycle:
-        """Judge convergence, which needs a steady energy and a small residual, or else step."""
-        nelec, rows = self._hamiltonian.nelec, self._rows
+    def _new_mixer(self, focks: Array, damping: Damping) -> _Mixer:
+        return _Mixer(self._active.rows, focks, self._active.electrons, damping, _PATIENCE)
+
+    def evaluate(self) -> Evaluation:
+        """The correlation and Sigma on the present orbitals."""
+        space.require_gap(self.state.orbitals, self._hamiltonian.nelec)
+        self._channels = self._active.channels(self.state.orbitals, self.state.focks)
+        early = bool(self._least_residual > _EARLY_ABOVE * budget.EARLY_CYCLE_FACTOR * self._tol)
+        self._algorithm.request = self._request(early)
+        if self._holds_exchange:
+            return self._with_held_exchange(early)
+        return self._evaluation(self._algorithm(self._channels), accurate=not early)
+
+    def _request(self, early: bool) -> Request:
+        final = self._setup.request
+        error = final.error * (budget.EARLY_CYCLE_FACTOR if early else 1)
+        return replace(final, error=error, early=early)
+
+    def _with_held_exchange(self, early: bool) -> Evaluation:
+        assert isinstance(self._algorithm, SeparableAlgorithm)
+        model, runtime = self._exchange, self._algorithm.runtime
+        direct, exchange_part = self._algorithm.direct_part(self._channels)
+        error = model.error(direct)
+        accurate = model.is_accurate(error, early)
+        estimate = self._evaluation(model.completed(direct), accurate and not early)
+        gap = space.least_transition(self.state.orbitals, self._hamiltonian.nelec)
+        due = model.is_due(error, estimate.residual, gap, self._algorithm.exchange_ratio)
+        interrupted = runtime.resume_from is not None
+        if not runtime.team.broadcast(interrupted or (due and not accurate)):
+            return estimate
+        coarse = early or model.held is None
+        model.hold(direct, *exchange_part(replace(self._request(coarse), held=True)), coarse)
+        renewed = self._evaluation(model.completed(direct), accurate=not coarse)
+        return replace(renewed, before_renewal=estimate.self_energy)
+
+    def _evaluation(self, correlation: Correlation, accurate: bool) -> Evaluation:
         assert correlation.sigma is not None
-        for channel, sigma in zip(channels, correlation.sigma, strict=True):
-            self.self_energy[channel.spin] = self_energy(rows, sigma, channel, self._blocks)
-        output = self._active.project(self.state.focks + self.self_energy)
-        residual = self._mixer.residual(output) / np.sqrt(sum(nelec))
-        energy = self.state.energy + correlation.direct + correlation.exchange
+        total, blocks = np.zeros_like(self.state.focks), self._setup.method.self_energy
+        for channel, sigma in zip(self._channels, correlation.sigma, strict=True):
+            total[channel.spin] = self_energy(self._rows, sigma, channel, blocks)
+        residual = self._mixer.residual(self._active.project(self.state.focks + total))
+        return Evaluation(correlation, total, residual / np.sqrt(self._electrons), accurate)
+
+    def advance(self, found: Evaluation) -> Cycle:
+        """Judge convergence, which needs a steady energy and a small residual, or else step."""
+        energy = self.state.energy + found.correlation.direct + found.correlation.exchange
         change, self._last_energy = energy - self._last_energy, energy
-        gap = space.gap(self.state.orbitals, nelec)
-        steady = abs(change) <= budget.SELF_CONSISTENCY.allowed(self._tol) * sum(nelec)
-        self.converged = rows.team.broadcast(residual <= self._tol and steady and not rough)
+        gap = space.gap(self.state.orbitals, self._hamiltonian.nelec)
+        steady = abs(change) <= budget.SELF_CONSISTENCY.allowed(self._tol) * self._electrons
+        verdict = found.residual <= self._tol and steady and found.accurate
+        self.converged = self._rows.team.broadcast(verdict)
+        self._least_residual = min(self._least_residual, found.residual)
         if not self.converged:
-            self._mixer.step(output)
-            if self._mixer.stalled:
-                self.retreat(ConvergenceError(f"the residual stalls at {residual:.1e}"))
-            else:
-                self._move()
+            self._step(found)
         start, self._clock = self._clock, time.perf_counter()
-        seconds = self._clock - start
-        return rows.team.broadcast(Cycle("correlated", energy, change, residual, gap, seconds))
+        cycle = Cycle("correlated", energy, change, found.residual, gap, self._clock - start)
+        return self._rows.team.broadcast(cycle)
+
+    def _step(self, found: Evaluation) -> None:
+        output = self._output(found.self_energy)
+        if found.before_renewal is None:
+            self._mixer.step(output)
+        else:
+            self._mixer.step_after_jump(output, self._output(found.before_renewal))
+        if self._mixer.stalled:
+            self.retreat(ConvergenceError(f"the residual stalls at {found.residual:.1e}"))
+        else:
+            self._move()
+
+    def _output(self, self_energy: Array) -> Array:
+        """The Fock matrix that the cycle heads for, in the active space."""
+        focks = self.state.focks + self_energy
+        if self._anticipates:
+            error = _RESPONSE_ERROR * self._mixer.residual(self._active.project(focks))
+            focks += expected_response(self._hamiltonian, self._rows, self._channels, focks, error)
+        return self._active.project(focks)
 
     def _move(self) -> None:
         orbitals = self._active.orbitals(self._mixer.focks)
@@ -93,7 +174,8 @@ class BruecknerCycle:
                 f"the SCF did not converge, even with damping and a level shift: {cause}. "
                 "A one-shot method, or a looser tol, may still serve"
             )
-        self._log.warning("    %s; going on with %s", str(cause).split(". ")[0], damping)
+        log = self._algorithm.runtime.log
+        log.warning("    %s; going on with %s", str(cause).split(". ")[0], damping)
         self._mixer = self._new_mixer(self._mixer.best, damping)
-        self._last_energy = np.nan
+        self._last_energy, self._anticipates = np.nan, False
         self._move()

@@ -1,23 +1,22 @@
 """One calculation from start to result. Rank 0 takes every decision; all ranks correlate."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from brpa_mpi import budget
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.algorithms import create_algorithm, verified_direct_energy
-from brpa_mpi.correlation.interface import Algorithm, Correlation
-from brpa_mpi.correlation.request import Channel
+from brpa_mpi.correlation.interface import Algorithm
 from brpa_mpi.errors import AccuracyError, ConvergenceError, SolutionError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
 from brpa_mpi.scf import report, space
-from brpa_mpi.scf.brueckner import BruecknerCycle, is_far
+from brpa_mpi.scf.brueckner import BruecknerCycle
 from brpa_mpi.scf.reference import GivenReference, given_reference, hartree_fock_reference
 from brpa_mpi.scf.setup import Setup
 
@@ -97,13 +96,14 @@ class Driver:
                 orbitals, e_hf = given_reference(setup, runtime, start.reference, guess, save)
         return Snapshot("correlated", orbitals, tuple(self._history), orbitals, e_hf)
 
-    def _correlate(self, algorithm: Algorithm, channels: Sequence[Channel]) -> Correlation:
+    @contextmanager
+    def _correlating(self, algorithm: Algorithm) -> Iterator[None]:
+        """Around one evaluation of the correlation."""
         self._runtime.poll()
-        correlation = algorithm(channels)
-        self._runtime.resume_from = None
+        yield
+        self._runtime.resume_from = None  # a stored loop belongs to the first evaluation alone
         report.grids(self._runtime.log, algorithm.sizes, self._sizes)
         self._sizes = dict(algorithm.sizes)
-        return correlation
 
     def _one_shot(
         self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot
@@ -112,7 +112,8 @@ class Driver:
         clock = time.perf_counter()
         space.require_gap(state.orbitals, self._hamiltonian.nelec)
         self._save(state)
-        found = self._correlate(algorithm, active.channels(state.orbitals))
+        with self._correlating(algorithm):
+            found = algorithm(active.channels(state.orbitals))
         energy = state.e_hf + found.direct + found.exchange
         gap = space.gap(state.orbitals, self._hamiltonian.nelec)
         seconds = self._team.broadcast(time.perf_counter() - clock)
@@ -122,36 +123,35 @@ class Driver:
     def _self_consistent(
         self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot
     ) -> _Outcome:
-        start, rows, nelec = state.orbitals, active.site_rows, self._hamiltonian.nelec
-        if start is state.reference and not self._history:  # given levels need not be HF's
-            focks = space.determinant(self._hamiltonian, rows, start).focks
-            start = active.orbitals(active.project(focks))
-        cycle = BruecknerCycle(self._setup, active, start, self._runtime.log)
-        for _ in range(self._options.max_cycle):
-            orbitals = cycle.state.orbitals
-            self._save(replace(state, orbitals=orbitals, history=tuple(self._history)))
-            channels = active.channels(orbitals, cycle.state.focks)
-            rough = is_far(self._history, self._options.tol)
-            request = self._setup.request
-            algorithm.request = (
-                replace(request, error=request.error * budget.EARLY_CYCLE_FACTOR, early=True)
-                if rough
-                else request
+        rows = active.site_rows
+        if state.orbitals is state.reference and not self._history:  # given levels may not be HF's
+            focks = space.determinant(self._hamiltonian, rows, state.orbitals).focks
+            state = replace(state, orbitals=active.orbitals(active.project(focks)))
+        cycle = BruecknerCycle(self._setup, algorithm, active, state)
+
+        def save() -> None:
+            history = tuple(self._history)
+            self._save(
+                replace(state, orbitals=cycle.state.orbitals, history=history, held=cycle.held)
             )
+
+        for _ in range(self._options.max_cycle):
+            save()
             try:
-                space.require_gap(orbitals, nelec)
-                found = self._correlate(algorithm, channels)
+                with self._correlating(algorithm):
+                    evaluation = cycle.evaluate()
             except SolutionError as error:
                 if isinstance(error, AccuracyError) or not self._cycles():
                     raise
                 cycle.retreat(error)
                 continue
             with self._runtime.timed("orbitals"):
-                self._record(cycle.absorb(channels, found, rough))
+                self._record(cycle.advance(evaluation))
             if cycle.converged:
-                energy, sigma = self._history[-1].energy, rows.whole(cycle.self_energy)
-                return _Outcome(orbitals, energy, found.direct, found.exchange, sigma)
-        self._save(replace(state, orbitals=cycle.state.orbitals, history=tuple(self._history)))
+                found, sigma = evaluation.correlation, rows.whole(evaluation.self_energy)
+                energy = self._history[-1].energy
+                return _Outcome(cycle.state.orbitals, energy, found.direct, found.exchange, sigma)
+        save()
         raise ConvergenceError(
             f"the SCF did not converge in {self._options.max_cycle} cycles: its residual is "
             f"{self._history[-1].residual:.1e}, and tol is {self._options.tol:g}. "

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from brpa_mpi import budget
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.hypercontraction import Core
 from brpa_mpi.correlation.exchange.times import choose_times, exchange_ratio, times_sensitivity
-from brpa_mpi.correlation.interface import Algorithm, Correlation
+from brpa_mpi.correlation.interface import Correlation, ExchangePart, SeparableAlgorithm
 from brpa_mpi.correlation.pairs.laplace import LaplacePairs
 from brpa_mpi.correlation.precision import precision_for
 from brpa_mpi.correlation.request import Channel, Request
@@ -65,14 +66,13 @@ class _KeptTimes:
     target: float
 
 
-class GridAlgorithm(Algorithm):
+class GridAlgorithm(SeparableAlgorithm):
     """For grid Hamiltonians, in O(N^2) memory."""
 
     def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
         super().__init__(hamiltonian, request, runtime)
         self._solver = AmplitudeSolver(hamiltonian.kernel, runtime)
         self._grid: _KeptTimes | None = None
-        self._exchange_ratio = 0.0  # |exchange / direct|, as far as it is known
 
     @abstractmethod
     def exchange_loop(self, task: ExchangeTask) -> Sums:
@@ -92,32 +92,45 @@ class GridAlgorithm(Algorithm):
             steps.append(cls.loop_cost(work, np.dtype(dtype).itemsize))
         return steps + [direct_sigma_cost(work)] * work.request.sigma
 
+    @classmethod
+    def exchange_share(cls, work: Workload) -> float:
+        times = [step.total for step in cls.cost(work)]
+        return times[1] / sum(times)
+
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
+        direct, exchange_part = self.direct_part(channels)
+        if not needs_loop(self.request, self.hamiltonian.kernel, len(channels)):
+            exchange = -direct.direct / channels[0].weight if self.request.exchange else 0.0
+            return Correlation(direct.direct, exchange)
+        exchange, sigma = exchange_part(self.request)
+        return Correlation(
+            direct.direct, exchange, None if direct.sigma is None else direct.sigma + sigma
+        )
+
+    def direct_part(self, channels: Sequence[Channel]) -> tuple[Correlation, ExchangePart]:
         request, kernel, runtime = self.request, self.hamiltonian.kernel, self.runtime
-        loops = needs_loop(request, kernel, len(channels))
-        if loops and not self._exchange_ratio:
+        if needs_loop(request, kernel, len(channels)) and not self.exchange_ratio:
             with runtime.timed("exchange"):
                 estimate = exchange_ratio(kernel, channels, self.rows)
-            self._exchange_ratio = max(estimate, _LEAST_EXCHANGE)
-        amplitudes = self._solver(LaplacePairs(channels, runtime), request, self._exchange_ratio)
-        self.sizes = dict(self._solver.sizes)
-        if not loops:
-            exchange = -amplitudes.direct / channels[0].weight if request.exchange else 0.0
-            return Correlation(amplitudes.direct, exchange)
-        exchange, sigma = self._exchange(amplitudes, channels, request)
-        if not request.sigma:
-            return Correlation(amplitudes.direct, exchange)
-        with runtime.timed("direct sigma"):
-            sigma = sigma + direct_sigma(amplitudes, channels, runtime)
-        return Correlation(amplitudes.direct, exchange, sigma)
+            self.exchange_ratio = max(estimate, _LEAST_EXCHANGE)
+        amplitudes = self._solver(LaplacePairs(channels, runtime), request, self.exchange_ratio)
+        self.sizes, sigma = dict(self._solver.sizes), None
+        if request.sigma:
+            with runtime.timed("direct sigma"):
+                sigma = direct_sigma(amplitudes, channels, runtime)
+        exchange_part = partial(self._exchange, amplitudes, channels)
+        return Correlation(amplitudes.direct, 0.0, sigma), exchange_part
 
     def _exchange(
         self, amplitudes: Amplitudes, channels: Sequence[Channel], request: Request
     ) -> tuple[float, Array]:
         """Choose times for the expected size of the exchange, and again if it turns out larger."""
         direct, allowed = abs(amplitudes.direct) + 1e-300, budget.TIMES.allowed(request.error)
-        for label in ("exchange", "refined exchange"):
-            size = self._exchange_ratio * direct
+        name = "exchange"
+        if request.held:  # a stored loop must not serve an evaluation of another accuracy
+            name = "coarse held exchange" if request.early else "held exchange"
+        for label in (name, f"refined {name}"):
+            size = self.exchange_ratio * direct
             with self.runtime.timed("exchange"):
                 grid = self._times(amplitudes, channels, allowed / size, request.sigma)
                 self.sizes["times"] = len(grid.times)
@@ -128,7 +141,7 @@ class GridAlgorithm(Algorithm):
                 (energy,), sigma = self.exchange_loop(task)
             if abs(energy) <= budget.EXCHANGE_SURPRISE * size:
                 break
-            self._exchange_ratio, self._grid = abs(energy) / direct, None
+            self.exchange_ratio, self._grid = abs(energy) / direct, None
         reached = times_sensitivity(amplitudes) * grid.error * size
         budget.require_accuracy("the exchange energy", reached, budget.EXCHANGE_SURPRISE * allowed)
         return float(energy), sigma
