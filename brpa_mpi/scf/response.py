@@ -16,8 +16,8 @@ from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.scf.space import matrix_elements
 
-_MOST_STEPS = 16  # beyond which the response is nearly singular, and is better left out
-_DEPTH = 8
+_MOST_STEPS = 24  # beyond which the response is nearly singular, and is better left out
+_DEPTH = 12  # of DIIS, whose history is a quarter of a matrix a step
 
 
 def expected_response(

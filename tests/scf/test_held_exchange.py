@@ -1,4 +1,4 @@
-"""A Brueckner cycle that holds its exchange, and one that anticipates the Fock matrix's response."""
+"""The Brueckner cycle's held exchange, and its anticipation of the Fock matrix's response."""
 
 import numpy as np
 import pytest
