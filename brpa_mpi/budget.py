@@ -57,6 +57,10 @@ BANDS = Source("Compressing the screening in bands", 0.3)
 # The bound is for one sum, and takes no credit for the averaging over millions of them.
 ROUNDING = Source("Single precision", 0.05, slack=4.0)
 BAND_ROUNDING = Source("Single precision in bands", 0.1, slack=3.0)
+# The estimate is of the error before the extrapolation that removes most of it.
+VIRTUAL_SPACES = Source("Truncating the virtual spaces of local orbitals", 0.3, slack=1.5)
+LOCAL_TERMS = Source("Dropping weak terms of the denominator and the screening", 0.15)
+LOCAL_ROUNDING = Source("Single precision on local orbitals", 0.05, slack=16.0)
 # The paper's algorithms hold their direct energy against the frequency integral.
 INNER_LOOP = Source("The paper's inner iteration", 0.03)
 CHECK = Source("The frequency integral that checks a result", 0.03)
@@ -67,6 +71,7 @@ ALGORITHMS = {
     "cubic": (*_AMPLITUDES, TIMES, SKIPPED_PAIRS, LATTICE, ROUNDING),
     "quartic": (*_AMPLITUDES, TIMES, TERMS, ROUNDING),
     "quintic": (*_AMPLITUDES, BANDS, BAND_ROUNDING),
+    "local": (*_AMPLITUDES, VIRTUAL_SPACES, LOCAL_TERMS, LOCAL_ROUNDING),
     "conventional": (INNER_LOOP,),
     "contour": (INNER_LOOP, CHECK, CONTOURS),
 }
