@@ -54,11 +54,15 @@ def test_the_expected_response_is_that_of_a_small_step(team):
     result = solve(model, "hf", tol=1e-9)
     orbitals = Orbitals(result.mo_energy, result.mo_coeff)
     field = 1e-5 * systems.random_symmetric(np.random.default_rng(0), 11)
-    perturbed = solve(type(model)(model.h + field, model.v, model.nelec), "hf", tol=1e-9)
+    plus, minus = (
+        solve(type(model)(model.h + x, model.v, model.nelec), "hf", tol=1e-9)
+        for x in (field, -field)
+    )
 
     focks = space.matrices(rows, orbitals) + rows.part(field)
     channels = space.ActiveSpace(team, orbitals, model.nelec, 0).channels(orbitals)
     response = rows.whole(expected_response(model, rows, channels, focks, 1e-9))
-    expected = space.matrices(rows, Orbitals(perturbed.mo_energy, perturbed.mo_coeff)) - focks
+    plus, minus = (space.matrices(rows, Orbitals(x.mo_energy, x.mo_coeff)) for x in (plus, minus))
+    expected = (plus - minus) / 2 - rows.part(field)
     assert np.abs(response).max() > 1e-6
     assert response == pytest.approx(rows.whole(expected), abs=2e-8)
