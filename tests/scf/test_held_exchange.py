@@ -48,8 +48,9 @@ def test_holding_keeps_tol_in_the_energy_and_in_sigma(name, method, evaluations)
     assert name != "ring" or [request.early for request in evaluations] == [True, False]
 
 
-def test_the_expected_response_is_that_of_a_small_step(team):
+def test_the_expected_response_is_that_of_a_small_step(team, monkeypatch):
     """Hartree-Fock in a weak field, against one step that anticipates the response to it."""
+    monkeypatch.setattr("brpa_mpi.scf.response._MOST_STEPS", 200)
     model, rows = systems.cluster(4, 11), Rows(team, 11)
     result = solve(model, "hf", tol=1e-9)
     orbitals = Orbitals(result.mo_energy, result.mo_coeff)
@@ -61,8 +62,8 @@ def test_the_expected_response_is_that_of_a_small_step(team):
 
     focks = space.matrices(rows, orbitals) + rows.part(field)
     channels = space.ActiveSpace(team, orbitals, model.nelec, 0).channels(orbitals)
-    response = rows.whole(expected_response(model, rows, channels, focks, 1e-9))
+    response = rows.whole(expected_response(model, rows, channels, focks, 1e-11))
     plus, minus = (space.matrices(rows, Orbitals(x.mo_energy, x.mo_coeff)) for x in (plus, minus))
     expected = (plus - minus) / 2 - rows.part(field)
     assert np.abs(response).max() > 1e-6
-    assert response == pytest.approx(rows.whole(expected), abs=2e-8)
+    assert response == pytest.approx(rows.whole(expected), abs=2e-9)
