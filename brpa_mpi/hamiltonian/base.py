@@ -2,13 +2,14 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from brpa_mpi.arrays import Array, real_array
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.hamiltonian.occupation import OwnDeterminant
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.team import Team
 
@@ -33,6 +34,10 @@ class Hamiltonian(ABC):
     @abstractmethod
     def core(self, spin: int) -> Array:
         """The one-electron matrix h. Every rank has it."""
+
+    def core_part(self, rows: Rows, spins: int) -> Array:
+        """This rank's rows of h, for each spin."""
+        return np.array([rows.part(self.core(spin)) for spin in range(spins)])
 
     @abstractmethod
     def fock(self, densities: Sequence[Array]) -> list[Array]:
@@ -59,18 +64,22 @@ class Hamiltonian(ABC):
     def arrays(self) -> dict[str, Array]:
         """What a result file keeps of the Hamiltonian."""
 
-    def guesses(self) -> list[list[Array]]:
-        """Starts for the SCF, best first: for each spin, a matrix with the first orbitals.
+    def guess_parts(self, rows: Rows) -> Iterator[Array]:
+        """Starts for the SCF, best first: this rank's rows of a matrix for each spin. Collective.
 
         The Fock matrices of evenly spread electrons keep every symmetry of H. Bare h would pile
         the charge up where the nuclei attract most.
         """
-        return [self.fock([np.eye(self.size) * count / self.size for count in self.nelec])]
+        spread = [rows.identity() * count / self.size for count in self.nelec]
+        yield self.fock_part(rows, np.array(spread))
 
-    @property
-    def reliable_guess(self) -> bool:
-        """If not, Hartree-Fock checks that it has reached a minimum."""
-        return True
+    def guesses(self) -> list[Array]:
+        """The whole of `guess_parts`, made by this rank alone."""
+        return list(self.guess_parts(Rows(Team(), self.size)))
+
+    def own_determinant(self, team: Team) -> OwnDeterminant | None:
+        """The best determinant of the basis functions, if they may be orbitals. Collective."""
+        return None
 
     def memory(self, ranks: int) -> tuple[float, float]:
         """Bytes that the integrals take: once on each node, and on each rank."""
@@ -80,18 +89,9 @@ class Hamiltonian(ABC):
         """The time of `vertex` for so many orbitals, in DGEMM flops."""
         return 60.0 * left * right * self.kernel.size
 
-    def energy(self, densities: Array, focks: Array) -> float:
-        """The determinant's energy, e0 + 1/2 tr rho (h + f0). Rank 0 only."""
-        traces = [
-            np.vdot(density, self.core(spin) + fock)
-            for spin, (density, fock) in enumerate(zip(densities, focks, strict=True))
-        ]
-        return self.e0 + float(np.mean(traces))
-
     def energy_of_parts(self, rows: Rows, densities: Array, focks: Array) -> float:
-        """`energy`, from this rank's rows of each matrix. Collective."""
-        cores = np.array([rows.part(self.core(spin)) for spin in range(len(focks))])
-        return self.e0 + rows.dot(densities, cores + focks) / len(focks)
+        """The determinant's energy, e0 + 1/2 tr rho (h + f0), from parts. Collective."""
+        return self.e0 + rows.dot(densities, self.core_part(rows, len(focks)) + focks) / len(focks)
 
     def _digest(self, *arrays: Array) -> str:
         digest = hashlib.sha256(repr((type(self).__name__, self.nelec, self.e0)).encode())

@@ -1,6 +1,6 @@
 """Hamiltonians with three-index integrals held in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ from brpa_mpi.arrays import Array, blocks, real_array, symmetric_matrix
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
+from brpa_mpi.hamiltonian.occupation import OwnDeterminant, best_determinant
+from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.team import Team
 
 _ORBITAL_BLOCK = 8
@@ -51,14 +53,18 @@ class FactorisedHamiltonian(Hamiltonian):
         return self._factors[spin * self.spin_dependent]
 
     def fock(self, densities: Sequence[Array]) -> list[Array]:
+        return list(self.fock_part(Rows(Team(), self.size), np.asarray(densities)))
+
+    def fock_part(self, rows: Rows, densities: Array) -> Array:
+        """f0_pq = h_pq + sum_rs (pq|rs) (rho up + rho down)_rs - (pr|qs) rho_rs."""
         factors = [self._factor(spin) for spin in range(len(densities))]
-        charges = [np.tensordot(rho, b) for b, rho in zip(factors, densities, strict=True)]
-        potential = self.kernel.apply(2 * np.mean(charges, axis=0))
-        focks = []
-        for spin, (b, density) in enumerate(zip(factors, densities, strict=True)):
-            dressed = self.kernel.apply_right(density @ b)
-            exchange = dressed.reshape(self.size, -1) @ b.reshape(self.size, -1).T
-            focks.append(self.core(spin) + b @ potential - exchange)
+        charges = [np.tensordot(x, b[rows.own]) for b, x in zip(factors, densities, strict=True)]
+        potential = self.kernel.apply(rows.team.sum(2 * np.mean(charges, axis=0)))
+        focks = self.core_part(rows, len(densities))
+        for fock, b, density in zip(focks, factors, rows.whole(densities), strict=True):
+            lines = b.reshape(self.size, -1)
+            dressed = self.kernel.apply_right(density @ b[rows.own])
+            fock += b[rows.own] @ potential - dressed.reshape(-1, lines.shape[1]) @ lines.T
         return focks
 
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
@@ -74,37 +80,39 @@ class FactorisedHamiltonian(Hamiltonian):
     def arrays(self) -> dict[str, Array]:
         return {"h": np.array(self._cores) if self.spin_dependent else self._cores[0]}
 
-    def guesses(self) -> list[list[Array]]:
-        return [self._own_fock] if self._own_fock else super().guesses()
+    def guess_parts(self, rows: Rows) -> Iterator[Array]:
+        own = self.own_determinant(rows.team)
+        if own.is_solution:
+            yield self.fock_part(rows, rows.identity() * own.filled[:, None])
+        else:
+            yield from super().guess_parts(rows)
+
+    def own_determinant(self, team: Team) -> OwnDeterminant:
+        return team.on_root(lambda: self._own)
 
     @property
     def reliable_guess(self) -> bool:
-        return bool(self._own_fock)
+        """Whether the basis functions are Hartree-Fock orbitals already, in any order."""
+        return self._own.is_solution
 
     @cached_property
-    def _own_fock(self) -> list[Array]:
-        """The Fock matrices, if the basis functions are HF orbitals already, in any order."""
-        for levels in (np.arange(self.size), self.core(0).diagonal()):
-            ranks = [levels.argsort(kind="stable").argsort()] * 2
-            for _ in range(6):
-                filled = [order < count for order, count in zip(ranks, self.nelec, strict=True)]
-                focks = self.fock([np.diag(1.0 * occupied) for occupied in filled])
-                ranks = [fock.diagonal().argsort(kind="stable").argsort() for fock in focks]
-                if all(map(_is_solution, focks, filled)):
-                    return focks
-        return []
+    def _own(self) -> OwnDeterminant:
+        spins = 2 if self.spin_dependent or self.nelec[0] != self.nelec[1] else 1
+        factors = [self._factor(spin) for spin in range(spins)]
+        potentials = self.kernel.apply_right(np.array([b.diagonal().T for b in factors]))
+        response = np.empty((spins, self.size, self.size, spins, self.size))
+        for spin, b in enumerate(factors):
+            response[spin] = np.tensordot(b, 2 / spins * potentials, (2, 2))  # (pq|kk)
+            for k, pairs in enumerate(b):
+                response[spin, :, :, spin, k] -= self.kernel.apply_right(pairs) @ pairs.T  # (pk|qk)
+        cores = np.array([self.core(spin) for spin in range(spins)])
+        return best_determinant(cores, response, self.nelec[:spins], self.e0)
 
     def describe(self) -> str:
         return f"factorised, {self.size} orbitals, {self.kernel.size} auxiliary functions"
 
     def fingerprint(self) -> str:
         return self._digest(*self._cores, *self._factors, self.kernel.matrix)
-
-
-def _is_solution(fock: Array, filled: Array) -> bool:
-    levels = fock.diagonal()
-    aufbau = levels[filled].max(initial=-np.inf) < levels[~filled].min(initial=np.inf)
-    return bool(aufbau and np.abs(fock - np.diag(levels)).max() < 1e-4 * np.ptp(levels))
 
 
 def transform(team: Team, factor: Array, left: Array, right: Array) -> Array:

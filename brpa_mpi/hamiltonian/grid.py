@@ -1,6 +1,6 @@
 """Hamiltonians whose interaction couples site densities: Eq. (aux_H) of the paper."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -62,7 +62,7 @@ class GridHamiltonian(Hamiltonian):
     def arrays(self) -> dict[str, Array]:
         return {"h": self.h, "v": self.v}
 
-    def guesses(self) -> list[list[Array]]:
+    def guess_parts(self, rows: Rows) -> Iterator[Array]:
         """The hopping alone is a second start, where site energies make the first degenerate."""
-        hopping = self.h - np.diag(self.h.diagonal())
-        return [*super().guesses(), [hopping, hopping]]
+        yield from super().guess_parts(rows)
+        yield self.core_part(rows, 2) * (1 - rows.identity())

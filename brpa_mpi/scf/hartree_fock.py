@@ -1,156 +1,150 @@
-"""Hartree-Fock on one rank. Methods that iterate are generators of their cycles."""
+"""Hartree-Fock: DIIS first, and a second-order minimiser where that stalls or a minimum is wanted.
 
-import logging
+DIIS keeps the symmetry of its start, even at a saddle point such as a uniform ring's. The
+minimiser never raises the energy, and may break a symmetry to lower it.
+"""
+
 import time
-from collections.abc import Generator, Iterator
-from typing import TypeAlias
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
 from brpa_mpi.errors import ConvergenceError, NoGapError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.parallel.rows import Rows
-from brpa_mpi.parallel.team import Team
+from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.threads import serial_lapack
 from brpa_mpi.result import Cycle, Orbitals
 from brpa_mpi.scf import space
 from brpa_mpi.scf.guess import antiferromagnetic_start, symmetric_start
 from brpa_mpi.scf.mixing import Damping, Mixer
-from brpa_mpi.scf.space import Determinant, determinant
-from brpa_mpi.scf.stability import downhill_densities
+from brpa_mpi.scf.rotations import Expansion, typical_transition
+from brpa_mpi.scf.space import Determinant
+from brpa_mpi.scf.trust_region import Accuracy, Minimiser
 
-_PATIENCE = 16
-_DESCENT_STEPS = 150
-_MOST_SADDLES = 8
-
-
-Search: TypeAlias = Generator[Cycle, None, Determinant | None]
+# With fewer orbitals, rank 0 does all arithmetic on one thread. Which of several minima is found
+# can hang on the last bit, and that is then the same on any number of ranks and threads.
+SPLIT_FROM = 200
+_PATIENCE = 10  # DIIS cycles without progress that count as a stall
+_MOST_DIIS_CYCLES = 50
+_ALMOST_SOLVED = 1e-4  # a residual, in typical transition energies
+_ADVICE = "Try unrestricted orbitals, another charge or spin, or a less symmetric geometry"
 
 
 class HartreeFock:
-    """Iterate over `cycles()`; `solution` then holds the result."""
+    """`on_cycle` gets each cycle and its orbitals, on all ranks. Methods are collective."""
 
-    solution: Determinant
-    latest: Determinant
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        spins: int,
+        tol: float,
+        runtime: Runtime,
+        on_cycle: Callable[[Cycle, Orbitals], None],
+    ) -> None:
+        self._hamiltonian, self._nelec, self._spins = hamiltonian, hamiltonian.nelec, spins
+        self._runtime, self._team, self._on_cycle = runtime, runtime.team, on_cycle
+        self._rows = Rows(runtime.team, hamiltonian.size, split=hamiltonian.size >= SPLIT_FROM)
+        self._accuracy = Accuracy(tol, max(sum(self._nelec), 1))
+        self._minimiser = Minimiser(self._visit, self._accuracy, runtime.log)
+        self._last = Cycle("hf", np.nan, np.nan, np.nan, np.nan, 0.0)
+        self._clock = time.perf_counter()
 
-    def __init__(self, hamiltonian: Hamiltonian, spins: int, tol: float, log: logging.Logger):
-        self._hamiltonian, self._spins, self._tol, self._log = hamiltonian, spins, tol, log
-        self._nelec, self._rows = hamiltonian.nelec, Rows(Team(), hamiltonian.size)
-        self._last_energy, self._clock = np.nan, time.perf_counter()
+    def solve(self, guess: Orbitals | None, break_symmetry: bool) -> Determinant:
+        """The lowest solution with a gap that the starts lead to; of equal ones, the first."""
+        with nullcontext() if self._rows.split else serial_lapack():
+            solutions = [x for x in self._solutions(guess, break_symmetry) if x]
+        return solutions[self._team.on_root(lambda: self._best(solutions))]
 
-    def cycles(self, guess: Orbitals | None, break_symmetry: bool) -> Iterator[Cycle]:
-        start, is_symmetric = symmetric_start(self._hamiltonian, self._spins)
-        search = break_symmetry or not is_symmetric
-        starts = []
-        if guess is not None:
-            starts.append(self._converge(determinant(self._hamiltonian, self._rows, guess)))
-        elif is_symmetric:
-            starts.append(self._converge(determinant(self._hamiltonian, self._rows, start)))
-        if search and self._spins == 2 and isinstance(self._hamiltonian, GridHamiltonian):
-            starts.append(self._descend_from(antiferromagnetic_start(self._hamiltonian, start)))
-        if not starts:
-            starts.append(self._descend_from(start))
-        solutions = []
-        for attempt in starts:
-            found = yield from attempt
-            # A bare h can put the wrong orbitals lowest, so its solution is checked in any case.
-            if found and (search or not self._hamiltonian.reliable_guess):
-                found = yield from self._leave_saddles(found)
-            solutions += [found] if found else []
+    def _best(self, solutions: list[Determinant]) -> int:
         if not solutions:
-            raise self._failure()
-        lowest = min(found.energy for found in solutions)
-        self.solution = next(x for x in solutions if x.energy <= lowest + self._resolution)
-        space.require_gap(self.solution.orbitals, self._nelec)
+            raise ConvergenceError(
+                "Hartree-Fock did not converge, even with second-order steps: its residual is "
+                f"{self._last.residual:.1e}. {_ADVICE}, or a looser tol"
+            )
+        gapped = [x for x in solutions if space.has_gap(x.orbitals, self._nelec)]
+        lowest = min(gapped or solutions, key=lambda x: x.energy)
+        if not gapped:
+            raise NoGapError(
+                "no gap: Hartree-Fock has converged, but its lowest transition energy is "
+                f"{space.least_transition(lowest.orbitals, self._nelec):.3g}, so the Fermi level "
+                f"is degenerate or the levels are out of order. {_ADVICE}"
+            )
+        ceiling = lowest.energy + self._accuracy.resolution(lowest.orbitals)
+        first = next(x for x in gapped if x.energy <= ceiling)
+        return [x is first for x in solutions].index(True)
 
-    @property
-    def _resolution(self) -> float:
-        """Energies closer than this count as equal."""
-        return 0.01 * self._tol + 1e-14 * abs(self.latest.energy - self._hamiltonian.e0)
-
-    def _occupy(self, focks: Array) -> Determinant:
-        self.latest = determinant(
-            self._hamiltonian, self._rows, space.diagonalise(self._rows, focks)
+    def _solutions(self, guess: Orbitals | None, search: bool) -> Iterator[Determinant | None]:
+        """Where each start leads."""
+        hamiltonian, rows = self._hamiltonian, self._rows
+        own = hamiltonian.own_determinant(self._team)
+        start, is_symmetric = (
+            (guess, True) if guess else symmetric_start(hamiltonian, rows, self._spins)
         )
-        return self.latest
+        search = search or not is_symmetric
+        # Evenly spread electrons can put the wrong orbitals of a molecule lowest.
+        is_doubtful = own is not None and not own.is_solution
+        if is_symmetric:
+            found = self._converge(start, search or is_doubtful, bool(own and own.is_solution))
+        else:
+            if self._spins == 1:
+                self._runtime.log.warning("    the Fermi level is degenerate at the start")
+            found = self._minimise(self._determinant(start))
+        yield found
+        if search and self._spins == 2 and isinstance(hamiltonian, GridHamiltonian):
+            yield self._minimise(self._determinant(antiferromagnetic_start(hamiltonian, rows)))
+        if own and is_doubtful and not guess:
+            is_above = found is None or found.energy > own.energy
+            if self._team.broadcast(is_above or not is_symmetric):
+                self._runtime.log.info("    starting again from the input's own orbitals")
+                order = np.argsort(~own.filled[: self._spins], axis=1, kind="stable")
+                coeff = rows.whole(1.0 * (np.arange(rows.size)[rows.own, None] == order[:, None]))
+                yield self._minimise(self._determinant(Orbitals(np.zeros(order.shape), coeff)))
 
-    def _record(self, state: Determinant, residual: float) -> Cycle:
-        change, self._last_energy = state.energy - self._last_energy, state.energy
-        start, self._clock = self._clock, time.perf_counter()
-        gap = space.gap(state.orbitals, self._nelec)
-        return Cycle("hf", state.energy, change, residual, gap, self._clock - start)
-
-    def _converge(self, start: Determinant) -> Search:
-        """DIIS keeps a symmetry, even at a saddle point. Descent, the last resort, may not."""
-        for damping in (Damping(), Damping(0.3, 0.2)):
-            if damping.level_shift:
-                self._log.info("    DIIS stalled; starting again with %s", damping)
-            if found := (yield from self._extrapolate(start.focks, damping)):
-                return found
-        self._log.warning("    DIIS stalled again; descending, which may break a symmetry")
-        return (yield from self._descend(start.densities, start.focks))
-
-    def _extrapolate(self, focks: Array, damping: Damping) -> Search:
-        mixer = Mixer(self._rows, focks, self._nelec, damping, _PATIENCE)
-        size = self._hamiltonian.size
-        while not mixer.stalled:
-            state = self._occupy(mixer.focks)
-            residual = mixer.residual(state.focks) / np.sqrt(2 * size)
-            yield self._record(state, residual)
-            # Correlation energies are first order in this error, and HF cycles cost little.
-            rounding = 4e-15 * np.sqrt(size) * np.abs(state.orbitals.energy).max()
-            if residual <= max(1e-3 * self._tol, rounding):
-                return state
+    def _converge(self, start: Orbitals, wants_minimum: bool, is_own: bool) -> Determinant | None:
+        """DIIS, and the minimiser behind it. `is_own` if the input's orbitals are a solution."""
+        state = lowest = self._determinant(start)
+        mixer = Mixer(self._rows, state.focks, self._nelec, Damping(), _PATIENCE)
+        for _ in range(_MOST_DIIS_CYCLES):
+            state = self._determinant(space.diagonalise(self._rows, mixer.focks))
+            residual = mixer.residual(state.focks) / np.sqrt(2 * self._rows.size)
+            self._record(state, residual)
+            if self._team.broadcast(residual <= self._accuracy.residual(state.orbitals)):
+                return self._minimise(state) if wants_minimum else state
+            if self._team.broadcast(state.energy < lowest.energy):
+                lowest = state
             mixer.step(state.focks)
-        return None
-
-    def _descend_from(self, orbitals: Orbitals) -> Search:
-        start = determinant(self._hamiltonian, self._rows, orbitals)
-        return (yield from self._descend(start.densities, start.focks))
-
-    def _descend(self, densities: Array, focks: Array) -> Search:
-        """Optimal damping (Cances and Le Bris, 2000), which never raises the energy, then DIIS."""
-        weight = 2 / self._spins
-        for flatness in (1e-5, 1e-7, 1e-9, 1e-12):
-            for _ in range(_DESCENT_STEPS):
-                state = self._occupy(focks)
-                step, response = state.densities - densities, state.focks - focks
-                yield self._record(state, float(np.linalg.norm(response) / np.sqrt(len(step[0]))))
-                slope, curvature = weight * np.vdot(focks, step), weight * np.vdot(response, step)
-                length = 1.0 if curvature <= -slope or slope >= 0 else -slope / curvature
-                densities, focks = densities + length * step, focks + length * response
-                if -slope <= flatness * np.ptp(state.orbitals.energy) * sum(self._nelec):
-                    break
-            ceiling = self._hamiltonian.energy(densities, focks) + self._resolution
-            found = yield from self._extrapolate(focks, Damping(0.7))
-            if found and found.energy <= ceiling:  # else DIIS climbed back to a saddle point
+            if self._team.broadcast(mixer.stalled):
+                break
+        del mixer  # its history makes room for the Lanczos vectors
+        near = residual <= _ALMOST_SOLVED * typical_transition(state.orbitals, self._nelec)
+        if self._team.broadcast(near) and not wants_minimum:
+            found = self._minimiser.nearby_solution(self._expand(state), keep_flat=is_own)
+            if found:
                 return found
-        self._occupy(focks)
-        return found
+        self._runtime.log.warning("    DIIS stalled; minimising, which may break a symmetry")
+        return self._minimise(lowest)
 
-    def _leave_saddles(self, state: Determinant) -> Search:
-        for _ in range(_MOST_SADDLES):
-            if not space.has_gap(state.orbitals, self._nelec):
-                break
-            trials = [
-                (densities, np.array(self._hamiltonian.fock(list(densities))))
-                for densities in downhill_densities(self._hamiltonian, state.orbitals)
-            ]
-            if not trials:
-                break
-            self._log.info("    a saddle point; following its unstable mode")
-            best = min(trials, key=lambda trial: self._hamiltonian.energy(*trial))
-            lower = yield from self._descend(*best)
-            if lower is None or lower.energy > state.energy - self._resolution:
-                break
-            state = lower
-        return state
+    def _minimise(self, start: Determinant) -> Determinant | None:
+        return self._minimiser.minimum(self._expand(start))
 
-    def _failure(self) -> Exception:
-        advice = "Try unrestricted orbitals, another charge or spin, or a less symmetric geometry"
-        if not space.has_gap(self.latest.orbitals, self._nelec, 1e-3):
-            return NoGapError(f"no gap: Hartree-Fock closes it at the Fermi level. {advice}")
-        return ConvergenceError(
-            f"Hartree-Fock did not converge with DIIS, a level shift or damping. {advice}"
-        )
+    def _determinant(self, orbitals: Orbitals) -> Determinant:
+        self._runtime.poll()
+        return space.determinant(self._hamiltonian, self._rows, orbitals)
+
+    def _expand(self, state: Determinant) -> Expansion:
+        return Expansion(self._hamiltonian, self._rows, state, self._runtime.poll)
+
+    def _visit(self, state: Determinant) -> Expansion:
+        point = self._expand(state)
+        self._record(point.state, point.residual)
+        return point
+
+    def _record(self, state: Determinant, residual: float) -> None:
+        start, self._clock = self._clock, time.perf_counter()
+        change, gap = state.energy - self._last.energy, space.gap(state.orbitals, self._nelec)
+        cycle = Cycle("hf", state.energy, change, residual, gap, self._clock - start)
+        self._last = self._team.broadcast(cycle)
+        self._on_cycle(self._last, state.orbitals)

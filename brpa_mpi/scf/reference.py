@@ -42,15 +42,17 @@ def hartree_fock_reference(
     save: SaveOrbitals,
 ) -> tuple[Orbitals, float]:
     """As `given_reference`. `record` gets each cycle."""
-    team = runtime.team
-    solver = HartreeFock(setup.hamiltonian, setup.spins, setup.options.tol, runtime.log)
-    cycles = solver.cycles(guess, setup.breaks_symmetry)
     saved = time.monotonic()
-    while cycle := runtime.decide(lambda: next(cycles, None)):
+
+    def on_cycle(cycle: Cycle, orbitals: Orbitals) -> None:
+        nonlocal saved
         record(cycle)
         runtime.poll()
         # DIIS restarted midway could reach another minimum, so a short HF is rerun instead.
-        if team.broadcast(time.monotonic() - saved > runtime.checkpoint_seconds):
-            save(team.on_root(lambda: solver.latest.orbitals, shared=True))
+        if runtime.team.broadcast(time.monotonic() - saved > runtime.checkpoint_seconds):
+            save(orbitals)
             saved = time.monotonic()
-    return team.on_root(lambda: (solver.solution.orbitals, solver.solution.energy), shared=True)
+
+    solver = HartreeFock(setup.hamiltonian, setup.spins, setup.options.tol, runtime, on_cycle)
+    solution = solver.solve(guess, setup.breaks_symmetry)
+    return solution.orbitals, runtime.team.broadcast(solution.energy)

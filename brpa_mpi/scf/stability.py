@@ -1,64 +1,71 @@
-"""Is a Hartree-Fock solution a minimum? If not, which way is down?"""
+"""The modes of the orbital Hessian. Is a solution a minimum? If not, which way is down?"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.hamiltonian.base import Hamiltonian
-from brpa_mpi.result import Orbitals
+from brpa_mpi.scf.guess import noise
+from brpa_mpi.scf.rotations import Expansion
+from brpa_mpi.scf.space import Determinant
 
 # Softer modes are the zero modes of a broken continuous symmetry.
 _UNSTABLE = -1e-4
+_MODE_ERROR = 1e-3  # the residual at which the softest mode counts as found
+_LENGTHS = (0.01, 0.1, 0.3, 0.8, -0.1, -0.3, -0.8)  # of the trial steps along it
+# The Lanczos vectors of all ranks take up to this memory, or as much as DIIS's shortest history.
+_BASIS_BYTES, _FEWEST_VECTORS, _MOST_VECTORS = 400e6, 48, 200
+_EXHAUSTED = 1e-11  # a new Lanczos vector this short is rounding
 
 
-def noise(shape: tuple[int, ...]) -> Array:
-    """Fixed, symmetric matrices of norm about 1 that break every symmetry."""
-    matrices = np.random.default_rng(0).normal(size=shape)
-    return (matrices + matrices.mT) / np.sqrt(8 * shape[-1])
+class Modes(NamedTuple):
+    """The eigenpairs of the Hessian within a Krylov space."""
+
+    curvatures: Array  # rising
+    overlaps: Array  # of each with the start of the space
+    leaks: Array  # hessian(mode) - curvature mode = leak * a unit vector outside the space
+    vectors: Array  # [basis vector, mode]
+    basis: Array  # [basis vector, this rank's elements]
+
+    def combined(self, amplitudes: Array) -> Array:
+        return self.vectors @ amplitudes @ self.basis
 
 
-def downhill_densities(hamiltonian: Hamiltonian, orbitals: Orbitals) -> list[Array]:
-    """Densities at several distances along the softest mode; none if the solution is stable."""
-    from scipy.sparse.linalg import LinearOperator, eigsh
+def lanczos(point: Expansion, start: Array) -> Iterator[Modes]:
+    """The modes in a space that grows from `start`, by one Hessian product a step. Collective."""
+    team, length = point.rows.team, point.norm(start)
+    depth = np.clip(_BASIS_BYTES // (8 * point.dimension), _FEWEST_VECTORS, _MOST_VECTORS)
+    depth = min(int(depth), point.dimension)
+    basis, projected = np.empty((depth, len(start))), np.zeros((depth, depth))
+    vector, leak = start, length
+    for size in range(1, depth + 1):
+        basis[size - 1] = vector / leak
+        vector = point.hessian(basis[size - 1])
+        for _ in range(2):  # the second pass removes what rounding left
+            overlaps = team.sum(basis[:size] @ vector)
+            vector -= overlaps @ basis[:size]
+            projected[size - 1, :size] += overlaps
+        leak = team.broadcast(point.norm(vector))
+        values, vectors = team.broadcast(team.is_root and np.linalg.eigh(projected[:size, :size]))
+        yield Modes(values, length * vectors[0], leak * vectors[-1], vectors, basis[:size])
+        if leak <= _EXHAUSTED * np.abs(values).max():
+            return
 
-    spins = [
-        (coeff[:, :count], coeff[:, count:], (energy[count:] - energy[:count, None]) ** -0.5)
-        for energy, coeff, count in zip(*orbitals, hamiltonian.nelec, strict=False)
-    ]
-    ends = np.cumsum([scale.size for _, _, scale in spins])
 
-    def rotations(vector: Array) -> list[Array]:
-        parts = zip(np.split(vector.ravel(), ends[:-1]), spins, strict=True)
-        return [part.reshape(scale.shape) * scale for part, (_, _, scale) in parts]
-
-    def couplings(operators: list[Array]) -> Array:
-        parts = zip(operators, spins, strict=True)
-        return np.concatenate([(o.T @ f @ v * scale).ravel() for f, (o, v, scale) in parts])
-
-    def coupling_term(vector: Array) -> Array:
-        """w^-1/2 (Hessian - w) w^-1/2, whose eigenvalues are below -1 for an instability."""
-        changes = [o @ x @ v.T for x, (o, v, _) in zip(rotations(vector), spins, strict=True)]
-        focks = hamiltonian.fock([change + change.T for change in changes])
-        return couplings([fock - hamiltonian.core(spin) for spin, fock in enumerate(focks)])
-
-    size = int(ends[-1])
-    if size == 0:
-        return []
-    if size <= 30:
-        values, modes = np.linalg.eigh([coupling_term(unit) for unit in np.eye(size)])
-    else:
-        start = couplings(list(noise(orbitals.coeff.shape)))
-        shifted = LinearOperator(
-            (size, size), lambda x: coupling_term(x) + 2 * x.ravel(), dtype=float
-        )
-        values, modes = eigsh(shifted, 1, which="SA", v0=start, tol=1e-3)
-        values -= 2
-    if 1 + values[0] > _UNSTABLE:
-        return []
-    mode = rotations(modes[:, 0])
-    largest = max(np.linalg.norm(x, 2) for x in mode if x.size)
-    found = []
-    for tangent in (0.02, 0.1, 0.3, 0.8, -0.1, -0.3, -0.8):
-        pairs = zip(mode, spins, strict=True)
-        bases = [np.linalg.qr(o + v @ x.T * (tangent / largest))[0] for x, (o, v, _) in pairs]
-        found.append(np.array([basis @ basis.T for basis in bases]))
-    return found
+def downhill(point: Expansion) -> Determinant | None:
+    """The lowest of some determinants along the softest mode; None if it is stable. Collective."""
+    if not point.dimension:
+        return None
+    for modes in lanczos(point, point.couplings(noise(point.rows, len(point.state.focks)))):
+        if abs(modes.leaks[0]) <= _MODE_ERROR:
+            break
+    if modes.curvatures[0] > _UNSTABLE:
+        return None
+    softest = modes.vectors[:, 0] @ modes.basis
+    lowest = point.state
+    for length in _LENGTHS:
+        trial = point.rotated(length * softest)
+        if point.rows.team.broadcast(trial.energy < lowest.energy):
+            lowest = trial
+    return None if lowest is point.state else lowest
