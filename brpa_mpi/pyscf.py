@@ -1,6 +1,5 @@
 """Method objects for PySCF: `SOSEX(mf, frozen=1).run().e_tot`."""
 
-import logging
 import warnings
 from functools import partial
 from typing import Any, ClassVar
@@ -14,6 +13,7 @@ from brpa_mpi.job.session import calculate
 from brpa_mpi.molecules import mean_field
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian, fixed_basis
 from brpa_mpi.molecules.orbitals import checked_reference
+from brpa_mpi.molecules.wrapper import ParallelSCF, logger_of
 from brpa_mpi.parallel.failure import abort_on_failure
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import team_of
@@ -24,7 +24,22 @@ from brpa_mpi.scf.options import Options
 from brpa_mpi.scf.problem import Problem
 from brpa_mpi.scf.setup import Setup
 
-__all__ = ["BRPA", "RPA", "SOSEX"]
+__all__ = ["BRPA", "RPA", "SOSEX", "parallel_scf"]
+
+
+def parallel_scf(mf: Any, comm: Any = None) -> Any:
+    """A copy of `mf` whose `run` and `kernel` split J, K and the grid over the ranks of `comm`.
+
+    Every rank then calls them, and gets the same orbitals. `comm` is COMM_WORLD by default.
+    """
+    mean_field.check_kind(mf)
+    if hasattr(mf, "undo_soscf"):
+        raise InputError("parallel_scf turns to a second-order solver itself; leave newton() out")
+    wrapped = mf.copy()
+    if not isinstance(mf, ParallelSCF):
+        lib.set_class(wrapped, (ParallelSCF, type(mf)))
+    wrapped.comm = comm
+    return wrapped
 
 
 class _Method(lib.StreamObject):
@@ -80,7 +95,8 @@ class _Method(lib.StreamObject):
             hamiltonian = MolecularHamiltonian(
                 mean_field.with_exchange_set(mf), basis, nelec, auxbasis, options.tol, keep, team
             )
-        runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=self._logger())
+            hamiltonian.coulomb_exchange.yield_to_memory(team.size)
+        runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=logger_of(self))
         start = Start(reference=partial(self._reference, mf, hamiltonian))
         result = calculate(Problem(Setup(hamiltonian, options, len(counts)), start), runtime)
         self._keep(result)
@@ -99,12 +115,15 @@ class _Method(lib.StreamObject):
 
     def _reference(
         self, mf: Any, hamiltonian: MolecularHamiltonian, runtime: Runtime, *_: Any
-    ) -> tuple[Orbitals, float | None]:
+    ) -> tuple[Orbitals, float]:
         orbitals, e_hf = runtime.team.on_root(
             lambda: checked_reference(mf, hamiltonian.basis, self._freezes, runtime.log),
             shared=True,
         )
-        return orbitals, hamiltonian.kohn_sham_e_hf(runtime, orbitals) if e_hf is None else e_hf
+        if e_hf is None:
+            e_hf = hamiltonian.hartree_fock_energy(runtime, orbitals)
+        hamiltonian.coulomb_exchange.release()
+        return orbitals, e_hf
 
     def _inspect(self, mf: Any) -> tuple[Array, list[int], Any, list[str]]:
         auxbasis, filled = self.auxbasis, mean_field.occupations(mf)
@@ -121,13 +140,6 @@ class _Method(lib.StreamObject):
         orbitals = np.array(mf.mo_coeff, ndmin=3)[0]
         counts = filled.sum(axis=1).tolist()
         return fixed_basis(orbitals, mf.get_ovlp()), counts, auxbasis, doubts
-
-    def _logger(self) -> logging.Logger:
-        levels = {lib.logger.INFO: logging.INFO, lib.logger.WARN: logging.WARNING}
-        shown = [level for verbose, level in levels.items() if self.verbose >= verbose]
-        logger = logging.Logger("brpa_mpi.pyscf", min(shown, default=logging.CRITICAL))
-        logger.addHandler(logging.StreamHandler(self.stdout))
-        return logger
 
 
 class RPA(_Method):

@@ -9,7 +9,8 @@ from brpa_mpi.job.keys import KEYS, Settings, parse_settings, read_job
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.version import __version__
 
-_SWITCHES = ("unrestricted", "verify", "periodic")
+_SWITCHES = ("unrestricted", "verify")
+_OPTIONAL_VALUES = {"periodic": "yes,no", "density_fit": "NAME"}  # alone, these flags mean yes
 _GROUPS = {"system": "the system", "method": "the method", "run": "running"}
 _EXIT_STATUS = (
     "exit status: 0 done, 2 bad input, 3 no converged or stable solution, "
@@ -62,7 +63,21 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         raise unknown_choice("option", unknown[0].split("=")[0], [f for f in flags if f[1] == "-"])
     if unknown:
         parser.error(f"unexpected argument {unknown[0]!r}")
+    _reclaim_input(parsed)
     return parsed
+
+
+def _reclaim_input(parsed: argparse.Namespace) -> None:
+    """In `--density-fit water.xyz`, the word after the flag is the input, not the flag's value."""
+    for key in _OPTIONAL_VALUES:
+        word = getattr(parsed, key, None)
+        if word and word != "true" and parsed.input is None and _looks_like_a_file(word):
+            parsed.input = word
+            setattr(parsed, key, "true")
+
+
+def _looks_like_a_file(word: str) -> bool:
+    return "." in word or "/" in word or (len(word) < 256 and Path(word).is_file())
 
 
 def _add_settings(parser: argparse.ArgumentParser) -> None:
@@ -70,10 +85,9 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     groups = {name: parser.add_argument_group(title) for name, title in _GROUPS.items()}
     for key, entry in KEYS.items():
         group = groups[entry.group]
-        if key == "periodic":
-            group.add_argument(
-                _flag(key), nargs="?", const="true", metavar="yes,no", help=entry.help
-            )
+        if key in _OPTIONAL_VALUES:
+            shown = _OPTIONAL_VALUES[key]
+            group.add_argument(_flag(key), nargs="?", const="true", metavar=shown, help=entry.help)
         elif key in _SWITCHES:
             group.add_argument(_flag(key), action=argparse.BooleanOptionalAction, help=entry.help)
         elif key != "input":

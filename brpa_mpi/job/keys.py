@@ -30,6 +30,13 @@ def _path(value: Any) -> Path:
     return Path(value.strip()).expanduser() if value.startswith("~/") else Path(value.strip())
 
 
+def _switch_or_name(value: Any) -> bool | str:
+    try:
+        return values.switch(value)
+    except ValueError:
+        return values.name(value)
+
+
 MODELS = ("hydrogen", "hubbard", "ppp")
 _MOLECULE, _HUBBARD, _PPP = ("molecule",), ("hubbard",), ("ppp",)
 KEYS = {
@@ -62,6 +69,9 @@ KEYS = {
         "system", values.name, "a PySCF basis name; makes the input a molecule", _MOLECULE
     ),
     "auxbasis": Key("system", values.name, "an RI basis, or exact (default: its own)", _MOLECULE),
+    "density_fit": Key(
+        "system", _switch_or_name, "fit J and K, in this JK basis (default: its own)", _MOLECULE
+    ),
     "ecp": Key("system", values.name, "an ECP name, or none (default: the basis's)", _MOLECULE),
     "reference": Key("system", values.name, "hf (default), or a functional such as pbe", _MOLECULE),
     "method": Key("method", values.name, ", ".join(METHODS) + " (default brpa)"),

@@ -5,27 +5,28 @@ uses three-index integrals: density-fitted ones, or a factorisation of the exact
 """
 
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
-from brpa_mpi.arrays import Array, even_width
+from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.factorised import decompose, integral_threshold, transform, unpack
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel
+from brpa_mpi.molecules.coulomb_exchange import SCF_CYCLES, CoulombExchange
 from brpa_mpi.molecules.fitting_sets import auxiliary_molecule
+from brpa_mpi.molecules.potentials import grid_bytes, grid_flops
 from brpa_mpi.molecules.pseudopotentials import describe_ecp
+from brpa_mpi.molecules.vertex import fitted_vertex, vertex_bytes, vertex_flops
+from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Orbitals
 
 MOST_EXACT_ORBITALS = 200  # the matrix of all integrals is then 3.2 GB
-_AUXILIARY_BLOCK_BYTES = 16e6
-_PAIRS_PER_BLOCK = 700
+_PYSCF_BYTES = 60e6  # its modules and libraries
+_FLOPS_OF_A_CYCLE = 60.0  # times N^3: PySCF's diagonalisation, DIIS and gradient
 
 
 def fixed_basis(orbitals: Array, overlap: Array) -> Array:
@@ -61,6 +62,7 @@ class MolecularHamiltonian(Hamiltonian):
     ) -> None:
         super().__init__(basis.shape[1], nelec, team.on_root(lambda: float(mf.energy_nuc())))
         self.basis, self._mf, self._keep = basis, mf, keep
+        self.coulomb_exchange = CoulombExchange(mf, tol, keep, team)
         self._core = team.on_root(lambda: basis.T @ mf.get_hcore() @ basis, shared=True)
         self._factor: Array | None = None  # [p, q, P]
         self._auxmol = None
@@ -91,32 +93,47 @@ class MolecularHamiltonian(Hamiltonian):
         return self._core
 
     def fock(self, densities: Sequence[Array]) -> list[Array]:
-        mf = self._mf
-        coulomb, exchange = mf.get_jk(mf.mol, self.basis @ np.array(densities) @ self.basis.T)
+        matrices = self._mf.get_jk(self._mf.mol, self.basis @ np.array(densities) @ self.basis.T)
+        return list(self._fock_from(*matrices))
+
+    def fock_part(self, rows: Rows, densities: Array) -> Array:
+        return rows.part(self._whole_fock(Runtime(rows.team), rows.whole(densities)))
+
+    def _whole_fock(self, runtime: Runtime, densities: Array) -> Array:
+        in_ao_basis = self.basis @ densities @ self.basis.T
+        return self._fock_from(*self.coulomb_exchange.accurate(runtime, in_ao_basis))
+
+    def _fock_from(self, coulomb: Array, exchange: Array) -> Array:
         potentials = self.basis.T @ (2 * coulomb.mean(axis=0) - exchange) @ self.basis
-        return list(self._core + (potentials + potentials.mT) / 2)
+        return self._core + (potentials + potentials.mT) / 2
 
-    def kohn_sham_e_hf(self, runtime: Runtime, orbitals: Orbitals) -> float | None:
-        """The Hartree-Fock energy with J and K in the correlation's auxiliary basis. Collective.
+    def hartree_fock_energy(self, runtime: Runtime, orbitals: Orbitals) -> float:
+        """Of orbitals that need not solve Hartree-Fock, such as Kohn-Sham ones. Collective.
 
-        None where that basis has no part in it: for exact integrals, an mf with its own fit,
-        or a self-consistent method, whose every energy uses the J and K of mf.
+        It takes the J and K of mf. Only if those are exact, and serve no self-consistent method,
+        does the correlation's auxiliary basis stand in for them.
         """
         if self._auxmol is None or self._keep or self._fits_mean_field:
-            return None
-        runtime.log.info(
-            "    e_hf is density-fitted in the same auxiliary basis, as in PySCF's RPA"
-        )
+            densities = orbitals.densities(self.nelec)
+            energy = self.energy(densities, self._whole_fock(runtime, densities))
+        else:
+            runtime.log.info(
+                "    e_hf is density-fitted in the same auxiliary basis, as in PySCF's RPA"
+            )
+            energy = self._energy_from_vertex(runtime.team, orbitals)
+        return runtime.team.broadcast(energy)
+
+    def _energy_from_vertex(self, team: Team, orbitals: Orbitals) -> float:
+        """e0 + sum_i h_ii + 1/2 sum_ij [(ii|jj) - (ij|ij)], over the occupied spin orbitals."""
         energy, charge, weight = self.e0, np.zeros(self.kernel.size), 2 / len(orbitals.coeff)
         for coeff, count in zip(orbitals.coeff, self.nelec, strict=False):
             if count:
                 filled = coeff[:, :count]
-                vertex = self.vertex(runtime.team, 0, filled, filled)  # B[i, j, P]
+                vertex = self.vertex(team, 0, filled, filled)
                 charge += weight * np.trace(vertex)
-                energy += weight * (
-                    np.vdot(filled, self._core @ filled) - np.vdot(vertex, vertex) / 2
-                )
-        return runtime.team.broadcast(float(energy + charge @ charge / 2))
+                energy += weight * np.vdot(filled, self._core @ filled)
+                energy -= weight * np.vdot(vertex, vertex) / 2
+        return float(energy + charge @ charge / 2)
 
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
         if self._factor is None and self._keep:
@@ -126,69 +143,40 @@ class MolecularHamiltonian(Hamiltonian):
         return self._fitted(team, self.basis @ left, self.basis @ right)
 
     def _fitted(self, team: Team, left: Array, right: Array) -> Array:
-        """(pq|P) J^-1/2 for AO coefficients. Ranks split P, then the pairs."""
-        from pyscf import df, gto, lib
-
-        mol, auxmol = self._mf.mol, self._auxmol
-        assert auxmol is not None
-        vertex = team.shared.zeros((left.shape[1], right.shape[1], auxmol.nao))
-        rows, square = vertex.reshape(-1, auxmol.nao), np.empty((mol.nao, mol.nao))
-        offsets = auxmol.ao_loc
-        joined = gto.conc_env(mol._atm, mol._bas, mol._env, auxmol._atm, auxmol._bas, auxmol._env)
-        screening = gto.moleintor.make_cintopt(*joined, mol._add_suffix("int3c2e"))
-        width = max(1, int(_AUXILIARY_BLOCK_BYTES / (8 * mol.nao**2)))
-        edges = np.unique(
-            np.append(np.searchsorted(offsets, range(0, auxmol.nao, width)), auxmol.nbas)
-        )
-        for first, last in team.deal(list(pairwise(edges.tolist()))):
-            shells = (0, mol.nbas, 0, mol.nbas, first, last)
-            packed = df.incore.aux_e2(
-                mol, auxmol, aosym="s2ij", cintopt=screening, shls_slice=shells
-            )
-            half = np.empty((packed.shape[1], left.shape[1], mol.nao))
-            for column, product in zip(packed.T, half, strict=True):  # each stays in the cache
-                np.matmul(left.T, lib.unpack_tril(column, out=square), out=product)
-            block = half.reshape(-1, mol.nao) @ right
-            rows[:, offsets[first] : offsets[last]] = block.reshape(len(half), -1).T
-        team.shared.add_up(vertex)
-        whitening = team.on_root(lambda: self._whitening)
-        parts = team.own_blocks(len(rows), even_width(len(rows), _PAIRS_PER_BLOCK))
-        written = np.zeros(len(rows), bool)
-        for part in parts:
-            written[part] = True
-            rows[part] = rows[part] @ whitening
-        team.shared.assemble(rows, written)
-        return vertex
-
-    @cached_property
-    def _whitening(self) -> Array:
-        """X with X X^T = J^-1, less linear dependencies."""
         assert self._auxmol is not None
-        metric = self._auxmol.intor("int2c2e", hermi=1)
-        factor, failed = dpotrf(metric)
-        if not failed and factor.diagonal().min() > 1e-5:
-            return dtrtri(factor)[0]
-        values, vectors = np.linalg.eigh(metric)
-        return vectors * (values > 1e-9) / np.sqrt(np.abs(values) + 1e-300)
+        return fitted_vertex(team, self.coulomb_exchange.pairs, self._auxmol, left, right)
 
     def vertex_cost(self, left: int, right: int) -> float:
         size, auxiliary = self.size, self.kernel.size
-        transformation = 3.0 * left * size * (size + right) * auxiliary
         if self._keep or self._auxmol is None:
-            return transformation
-        return transformation + 1500.0 * size**2 * auxiliary + 2.4 * left * right * auxiliary**2
+            return 3.0 * left * size * (size + right) * auxiliary
+        return vertex_flops(self.coulomb_exchange.pairs, auxiliary, left, right)
+
+    def mean_field_cost(self, ranks: int) -> float:
+        """The time of the SCF and of later Fock matrices on so many ranks, in DGEMM flops."""
+        integrals = self.coulomb_exchange
+        on_rank_0 = SCF_CYCLES * _FLOPS_OF_A_CYCLE * len(set(self.nelec)) * self.size**3
+        return integrals.flops(ranks) + grid_flops(integrals, ranks) + on_rank_0
+
+    def mean_field_memory(self, ranks: int) -> tuple[float, float]:
+        """The part of `memory` that is free again after the SCF, unless `keep` holds."""
+        integrals = self.coulomb_exchange
+        own = integrals.fit_bytes(ranks) + grid_bytes(integrals, ranks)
+        return integrals.stored_bytes(ranks), own
 
     def memory(self, ranks: int) -> tuple[float, float]:
-        held = self._keep or self._auxmol is None
-        shared = held * 16.0 * self.size**2 * self.kernel.size
-        if (four_index := len(self.basis) ** 4) < 0.95e6 * self._mf.max_memory:
-            shared += four_index  # PySCF's own cache on rank 0, with eightfold symmetry
-        return shared, 60e6 + 3 * _AUXILIARY_BLOCK_BYTES
+        held = (self._keep or self._auxmol is None) * 16.0 * self.size**2 * self.kernel.size
+        left, pairs = self.size if self._keep else max(self.nelec), self.coulomb_exchange.pairs
+        work = vertex_bytes(pairs, self.kernel.size, left, ranks) * (self._auxmol is not None)
+        shared, own = self.mean_field_memory(ranks)
+        return held + shared, _PYSCF_BYTES + (own + work if self._keep else max(own, work))
 
     def describe(self) -> str:
+        integrals = self.coulomb_exchange
         parts = [
             f"molecule, {self.size} orbitals, {self.kernel.size} auxiliary functions",
             f"auxbasis {self.auxbasis}",
+            f"J and K fitted in {integrals.fitting_set[1]}" if integrals.kind == "fitted" else "",
             describe_ecp(self._mf.mol),
         ]
         return "; ".join(filter(None, parts))

@@ -59,7 +59,7 @@ def working_copy(mf: Any) -> Any:
         own = mf._scf.copy()
         for name in ("mo_coeff", "mo_occ", "mo_energy", "converged"):
             setattr(own, name, getattr(mf, name))
-    own.verbose, own.scf_summary, own._opt = 0, {}, dict(own._opt)
+    own.verbose, own.scf_summary, own._opt = 0, dict(own.scf_summary), dict(own._opt)
     for name in ("with_df", "grids", "nlcgrids"):
         if getattr(own, name, None) is not None:
             setattr(own, name, copy.copy(getattr(own, name)))
@@ -110,14 +110,41 @@ def fits_exchange_badly(mf: Any) -> bool:
 
 def with_exchange_set(mf: Any) -> Any:
     """`mf`, or a copy that fits J and K in the basis's JK set if its own set serves only J."""
+    return density_fitted(mf, None) if fits_exchange_badly(mf) else mf
+
+
+def density_fitted(mf: Any, name: str | None) -> Any:
+    """A copy of `mf` that fits J and K in the set of that name, by default the basis's JK set."""
     from pyscf import df
 
-    if not fits_exchange_badly(mf):
-        return mf
-    mf = mf.copy()
-    mf.with_df = df.DF(mf.mol, auxiliary_molecule(mf.mol, None, correlation=False)[0].basis)
-    mf.with_df.verbose, mf.with_df.max_memory = 0, mf.max_memory
-    return mf
+    if is_coulomb_only(name):
+        raise InputError(
+            f"density_fit {name!r} was made for J alone, but must fit K too; "
+            "take a JK set such as def2-universal-jkfit, or give no name"
+        )
+    fit = df.DF(mf.mol, auxiliary_molecule(mf.mol, name, correlation=False)[0].basis)
+    fit.verbose, fit.max_memory = 0, mf.max_memory
+    return mf.density_fit(with_df=fit)
+
+
+def is_replaced(mf: Any, method: str) -> bool:
+    """Whether the user has put a function of their own in the place of PySCF's."""
+    module = getattr(getattr(mf, method), "__module__", None) or ""
+    return method in vars(mf) or not module.startswith("pyscf.")
+
+
+def integral_kind(mf: Any) -> tuple[str, Any]:
+    """Whether mf's J and K are "exact", "fitted" or its "own"; and the set of a fitted one."""
+    from pyscf import df
+
+    fit = getattr(mf, "with_df", None)
+    if any(is_replaced(mf, name) for name in ("get_jk", "get_j", "get_k")) or has_own_integrals(mf):
+        return "own", None
+    if fit is None:
+        return "exact", None
+    if type(fit) is not df.DF or mf.only_dfj or (fit._cderi is not None and fit.auxmol is None):
+        return "own", None
+    return "fitted", fit.auxbasis
 
 
 def has_own_integrals(mf: Any) -> bool:

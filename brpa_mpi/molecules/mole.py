@@ -1,5 +1,6 @@
 """From atoms and the names of a basis and a functional to PySCF's objects."""
 
+import ctypes
 import re
 import warnings
 from pathlib import Path
@@ -12,6 +13,7 @@ from brpa_mpi.molecules.pseudopotentials import family_ecp, library_entry, needs
 
 MOST_BASIS_FUNCTIONS = 5000
 _MOST_SCF_CYCLES = 100
+_XC_FLAGS_HAVE_EXC = 1  # of libxc
 
 
 def require_pyscf(purpose: str) -> None:
@@ -100,13 +102,26 @@ def _functional(name: str) -> tuple[str, Any]:
             (xc, nonlocal_part, _), dispersion = parse_dft(name), parse_disp(name)[1]
         known = dispersion in (None, *DISP_VERSIONS)
         libxc.rsh_coeff(xc)
-        needs_laplacian = libxc.needs_laplacian(xc)
+        lacking = "the Laplacian" if libxc.needs_laplacian(xc) else ""
+        lacking = lacking if _has_energy(xc) else "an energy, but is only a potential"
     except NotImplementedError as error:
         raise InputError(f"PySCF cannot run the reference {name!r}: {error}") from None
     except (LookupError, ValueError, RuntimeError, AssertionError):
         known = False
     if not known:
         raise InputError(f"reference {name!r} is neither hf nor a known functional")
-    if needs_laplacian:
-        raise InputError(f"PySCF cannot run the reference {name!r}, which needs the Laplacian")
+    if lacking:
+        raise InputError(f"PySCF cannot run the reference {name!r}, which needs {lacking}")
     return xc, nonlocal_part
+
+
+def _has_energy(xc: str) -> bool:
+    """libxc aborts the process if it is asked for the energy of a model potential."""
+    from pyscf.dft import libxc
+
+    info_of = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(("xc_func_get_info", libxc._itrf))
+    flags_of = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(
+        ("xc_func_info_get_flags", libxc._itrf)
+    )
+    functional = libxc.XCFunctionalCache(xc)
+    return all(flags_of(info_of(part)) & _XC_FLAGS_HAVE_EXC for part in functional.xc_objs)

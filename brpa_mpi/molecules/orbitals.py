@@ -7,7 +7,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
-from brpa_mpi.molecules.mean_field import fits_exchange_badly, occupations
+from brpa_mpi.molecules.mean_field import fits_exchange_badly, is_replaced, occupations
 from brpa_mpi.result import Orbitals
 
 # Hartree. An SCF that met PySCF's default thresholds leaves its levels ten times closer than this.
@@ -38,9 +38,14 @@ def checked_reference(
 
     orbitals, counts = orbitals_of(mf, basis), occupations(mf).sum(axis=1)
     spins, core, density = len(counts), mf.get_hcore(), mf.make_rdm1()
+    knows_e_hf = not (isinstance(mf, scf.hf.KohnShamDFT) or fits_exchange_badly(mf))
+    is_rohf = isinstance(mf, scf.rohf.ROHF) and spins == 2
+    if not is_rohf and _is_as_solved(mf, core, density):
+        energy = mf.energy_nuc() + mf.scf_summary["e1"] + mf.scf_summary["e2"]
+        return orbitals, float(energy) if knows_e_hf else None
     potential = _potential(mf, core, density)
     focks = np.array(basis.T @ (core + potential) @ basis, ndmin=3)[:spins]
-    if isinstance(mf, scf.rohf.ROHF) and spins == 2:
+    if is_rohf:
         orbitals = _semicanonical(orbitals, focks, counts)
     elif (miss := _departure(orbitals, focks, counts)) > _STALE_LEVELS:
         stale = f"mf.mo_coeff and mf.mo_energy miss mf's Fock matrix by {miss:.0e}"
@@ -48,9 +53,8 @@ def checked_reference(
             raise InputError(f"{stale}, so frozen is ambiguous; pass the canonical orbitals")
         log.warning("    %s; using the canonical orbitals of the same determinant", stale)
         orbitals = _semicanonical(orbitals, focks, counts)
-    if isinstance(mf, scf.hf.KohnShamDFT) or fits_exchange_badly(mf):
-        return orbitals, None
-    return orbitals, float(mf.energy_nuc() + np.sum(density * (core + potential / 2)))
+    energy = mf.energy_nuc() + np.sum(density * (core + potential / 2))
+    return orbitals, float(energy) if knows_e_hf else None
 
 
 def _potential(mf: Any, core: Array, density: Array) -> Array:
@@ -58,23 +62,39 @@ def _potential(mf: Any, core: Array, density: Array) -> Array:
     from pyscf import scf
 
     potential = mf.get_veff(mf.mol, density)
-    if _is_replaced(mf, "get_fock") and not isinstance(mf, scf.rohf.ROHF):
+    if is_replaced(mf, "get_fock") and not isinstance(mf, scf.rohf.ROHF):
         fock = mf.get_fock(core, mf.get_ovlp(), potential, density)
         _require_equal("get_fock", fock, core + potential)
     if not isinstance(mf, scf.hf.KohnShamDFT):
-        if _is_replaced(mf, "get_veff"):
+        if is_replaced(mf, "get_veff"):
             coulomb, exchange = mf.get_jk(mf.mol, density)
             plain = coulomb - exchange / 2 if density.ndim == 2 else coulomb.sum(axis=0) - exchange
             _require_equal("get_veff", potential, plain)
-        if _is_replaced(mf, "energy_elec"):
+        if is_replaced(mf, "energy_elec"):
             energy = mf.energy_elec(density, core, potential)[0]
             _require_equal("energy_elec", energy, np.sum(density * (core + potential / 2)))
     return np.asarray(potential)
 
 
-def _is_replaced(mf: Any, method: str) -> bool:
-    module = getattr(getattr(mf, method), "__module__", None) or ""
-    return method in vars(mf) or not module.startswith("pyscf.")
+def _is_as_solved(mf: Any, core: Array, density: Array) -> bool:
+    """Whether mf still holds what its SCF wrote to the chkfile, for the same Hamiltonian.
+
+    That spares a Fock matrix, which can take longer than the whole correlation.
+    """
+    from pyscf import scf
+
+    summary, methods = mf.scf_summary, ("get_fock", "get_veff", "energy_elec")
+    if not (mf.converged and mf.chkfile and {"e1", "e2"} <= set(summary)):
+        return False
+    if np.any(mf.level_shift) or mf.mol.nelectron < 2 or any(is_replaced(mf, x) for x in methods):
+        return False
+    try:
+        stored = scf.chkfile.load(mf.chkfile, "scf") or {}
+    except OSError:
+        return False
+    names = "mo_coeff", "mo_energy", "mo_occ"
+    unchanged = all(np.array_equal(stored.get(name, ()), getattr(mf, name)) for name in names)
+    return unchanged and abs(summary["e1"] - np.sum(density * core)) < 1e-9
 
 
 def _require_equal(method: str, found: Any, expected: Any) -> None:

@@ -1,3 +1,4 @@
+import itertools
 from pathlib import Path
 
 import pytest
@@ -28,7 +29,8 @@ def test_the_command_matches_the_adapter_on_kohn_sham_orbitals(brpa):
 
     from brpa_mpi.pyscf import SOSEX
 
-    mf = gto.M(atom=str(WATER), basis="cc-pvdz", verbose=0).RKS(xc="pbe").run(conv_tol=1e-12)
+    mf = gto.M(atom=str(WATER), basis="cc-pvdz", verbose=0).RKS(xc="pbe")
+    mf = mf.density_fit("cc-pvdz-jkfit").run(conv_tol=1e-12)
     expected = SOSEX(mf, frozen=1).run().e_tot
     assert brpa.json("run", JOBS / "water.toml")["e_tot"] == pytest.approx(expected, abs=1e-6)
 
@@ -58,6 +60,10 @@ def test_a_basis_brings_its_ecp(brpa):
         (["--basis", "sto-3g", "--reference", "pbe-d3xx"], "known functional"),
         (["--basis", "sto-3g", "--reference", "wb97x-d"], "cannot run the reference"),
         (["--basis", "sto-3g", "--reference", "scanl"], "Laplacian"),
+        (["--basis", "sto-3g", "--reference", "gga_x_lb,"], "only a potential"),
+        (["--basis", "sto-3g", "--density-fit", "weigend"], "made for J alone"),
+        (["--basis", "sto-3g", "--density-fit", "no-such"], "density_fit 'no-such'"),
+        (["--basis", "sto-3g", "--density-fit", "a.nw"], "must be the name"),
         (["--basis", "sto-3g", "--spin", "1"], "parity"),
         (["--basis", "sto-3g", "--algorithm", "cubic"], "needs a grid"),
     ],
@@ -67,10 +73,81 @@ def test_bad_molecules(flags, cause, brpa):
     assert not Path("ran").exists()
 
 
-def test_the_integral_cache_of_pyscf_is_planned_and_yields_to_max_memory(brpa):
+def test_what_only_saves_time_yields_to_max_memory(brpa):
     job = ["plan", WATER, "--basis aug-cc-pvqz --method mp2"]  # 172 functions
     free, limited = (brpa.json(*job, rest) for rest in ("--max-memory 9GB", "--max-memory 2GB"))
     assert free["memory_per_rank"] - limited["memory_per_rank"] == pytest.approx(172**4, rel=0.01)
+
+
+def test_a_fit_that_has_no_room_is_refused_at_once(brpa):
+    Path("a.xyz").write_text(
+        "10\n\n" + "".join(f"Ne {i % 5 * 2} {i // 5 * 2} 0\n" for i in range(10))
+    )
+    job = "run a.xyz --basis aug-cc-pvtz --method hf --density-fit --max-memory 600MB"
+    assert "It would fit with" in brpa.error(job)
+
+
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        (["--density-fit", WATER], "cc-pvdz-jkfit"),
+        ([WATER, "--density-fit"], "cc-pvdz-jkfit"),
+        (["--density-fit def2-universal-jkfit", WATER], "def2-universal-jkfit"),
+    ],
+)
+def test_density_fit_matches_pyscf_and_leaves_the_input_alone(flags, name, brpa):
+    from pyscf import gto
+
+    mf = gto.M(atom=str(WATER), basis="cc-pvdz", verbose=0).RHF().density_fit(name)
+    found = brpa.json("run", *flags, "--basis cc-pvdz --method hf")
+    assert found["e_hf"] == pytest.approx(mf.run(conv_tol=1e-11).e_tot, abs=1e-9)
+
+
+def test_the_fit_serves_a_self_consistent_method(brpa):
+    from pyscf import gto
+
+    from brpa_mpi.pyscf import BRPA
+
+    mf = gto.M(atom=str(WATER), basis="6-31g", verbose=0).RHF().density_fit().run(conv_tol=1e-11)
+    mf.get_jk = mf.get_jk  # a replaced get_jk is used as it is, so this is PySCF's own fit
+    found = brpa.json("run", WATER, "--basis 6-31g --density-fit")
+    assert found["e_tot"] == pytest.approx(BRPA(mf).run().e_tot, abs=2e-7)
+
+
+def test_the_log_suggests_the_fit_where_the_scf_is_slow(brpa, monkeypatch):
+    job = ["run", WATER, "--basis sto-3g --method hf"]
+    assert "--density-fit" not in brpa(*job).out
+    monkeypatch.setattr("brpa_mpi.molecules.reference._SLOW_FLOPS", 0)
+    assert "--density-fit" in brpa(*job).out
+    assert "--density-fit" not in brpa(*job, "--density-fit").out
+
+
+def test_a_stopped_scf_resumes_from_its_density(brpa, monkeypatch):
+    from brpa_mpi.errors import Interrupted
+
+    def first_residual(log):
+        return float(next(x for x in log.splitlines() if x.startswith("pyscf")).split()[4])
+
+    def stop_in_the_sixth_cycle(_):
+        if next(polls) == 5:
+            raise Interrupted("stopped")
+
+    job, polls = ["run", WATER, "--basis 6-31g --density-fit --method mp2"], itertools.count()
+    with monkeypatch.context() as patch:
+        patch.setattr("brpa_mpi.parallel.runtime.Runtime.poll", stop_in_the_sixth_cycle)
+        assert first_residual(brpa(*job, "-o a.h5", status=75).out) > 0.1
+    assert first_residual(brpa(*job, "-o a.h5").out) < 1e-3
+    assert brpa.json("show a.h5")["e_tot"] == pytest.approx(brpa.json(*job)["e_tot"], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("flags", "energy"),
+    [("H --basis sto-3g --charge 1", 0.0), ("He --basis sto-3g --density-fit no", -2.80778396)],
+)
+def test_nothing_to_converge(flags, energy, brpa):
+    element, rest = flags.split(maxsplit=1)
+    Path("a.xyz").write_text(f"1\n\n{element} 0 0 0\n")
+    assert brpa.json("run a.xyz", rest)["e_tot"] == pytest.approx(energy, abs=1e-7)
 
 
 @pytest.mark.parametrize(

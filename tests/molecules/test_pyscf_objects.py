@@ -31,6 +31,11 @@ def hartree_fock():
     return scf.RHF(water()).run(conv_tol=1e-12)
 
 
+@cache
+def exact_brpa():
+    return BRPA(hartree_fock()).kernel()
+
+
 def with_charge(mf):
     return qmmm.mm_charge(mf, [[0, 0, 3]], [1])
 
@@ -46,7 +51,7 @@ def with_constant(mf):
     return mf
 
 
-@pytest.mark.parametrize("symmetry", [False, True])
+@pytest.mark.parametrize("symmetry", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize(
     ("change", "spin"),
     [(with_charge, 0), (with_field, 2), (with_constant, 0), (lambda mf: mf.x2c(), 0)],
@@ -109,8 +114,9 @@ def test_a_coulomb_set_never_fits_the_exchange():
 )
 def test_other_solvers_keep_their_own_energy(wrap):
     mf = wrap(scf.RHF(water())).run(conv_tol=1e-10)
-    assert RPA(mf).run(method="hf").e_hf == pytest.approx(mf.e_tot, abs=1e-8)
-    assert BRPA(mf).run().e_tot == pytest.approx(BRPA(hartree_fock()).run().e_tot, abs=2e-4)
+    found = BRPA(mf).run(conv_tol=1e-5)
+    assert found.e_hf == pytest.approx(mf.e_tot, abs=1e-8)
+    assert found.e_corr == pytest.approx(exact_brpa(), abs=2e-4)
 
 
 def test_localised_orbitals_and_shifted_levels_give_the_canonical_energy():
@@ -125,6 +131,17 @@ def test_localised_orbitals_and_shifted_levels_give_the_canonical_energy():
         )
     with pytest.raises(InputError, match="frozen is ambiguous"):
         RPA(localised, frozen=1).kernel()
+
+
+def test_orbitals_as_the_scf_left_them_need_no_fock_matrix(monkeypatch):
+    mf = scf.RHF(water()).run()
+    monkeypatch.setattr("brpa_mpi.molecules.orbitals._potential", None)
+    assert RPA(mf).run().e_hf == pytest.approx(mf.e_tot, abs=1e-11)
+
+
+def test_a_field_that_is_added_after_the_scf_reaches_e_hf():
+    mf = with_field(scf.RHF(water()).run())
+    assert RPA(mf).run().e_hf == pytest.approx(mf.energy_tot(), abs=1e-10)
 
 
 def test_terms_that_would_be_lost_are_refused():
