@@ -34,16 +34,16 @@ class Core:
         if isinstance(ring := self.amplitudes, Ring):
             self._screening = ring.rows.whole(ring.screening)
 
-    def block(self, sites: slice, columns: slice) -> Array:
+    def block(self, sites: slice | Array, columns: slice | Array) -> Array:
         """K[u, k, v, l] for u in `sites` and v in `columns`."""
         if isinstance(self.amplitudes, FirstOrder):
-            v = self.amplitudes.kernel.matrix[sites, columns]
+            v = self.amplitudes.kernel.matrix[sites][:, columns]
             return -v[:, None, :, None] * np.diag(self._weights)[:, None, :]
         at_nodes = self.amplitudes.block if isinstance(self.amplitudes, Adiabatic) else self._ring
         half = self._fit.to_times(at_nodes(sites, columns))  # [k, u, n, v]
         return self._fit.to_times(np.moveaxis(half, 2, 0)).transpose(2, 1, 3, 0)
 
-    def _ring(self, sites: slice, columns: slice) -> Array:
+    def _ring(self, sites: slice | Array, columns: slice | Array) -> Array:
         """U[m, u, n, v] = -(L_m V L_n^T)_uv / (w_m + w_n): 2 M^2 N^3 for all blocks."""
         left = self.amplitudes.kernel.apply_right(self._screening[:, sites])
         products = [np.tensordot(left, right[columns].T, axes=1) for right in self._screening]

@@ -77,10 +77,10 @@ class Adiabatic(Amplitudes):
         self._frequencies, self._interactions = frequencies, interactions
         self._left = -frequencies.response(nodes.nodes).T * frequencies.weights  # [m, e]
 
-    def block(self, sites: slice, columns: slice) -> Array:
+    def block(self, sites: slice | Array, columns: slice | Array) -> Array:
         """U[m, u, n, v] for u in `sites` and v in `columns`."""
         weights = self._left[:, None] * self._frequencies.response(self.nodes.nodes).T
-        block = np.tensordot(weights, self._interactions[:, sites, columns], axes=1)
+        block = np.tensordot(weights, self._interactions[:, sites][:, :, columns], axes=1)
         return block.transpose(0, 2, 1, 3)
 
     def half(self, pairs: Array, w: Array) -> Array:
