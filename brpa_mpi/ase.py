@@ -7,7 +7,7 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.units import Hartree
 
 from brpa_mpi.errors import InputError
-from brpa_mpi.formats.atoms import from_ase
+from brpa_mpi.formats.atoms import from_ase, statements_of_ase
 from brpa_mpi.job.build import build_problem
 from brpa_mpi.job.keys import Settings, options_of, parse_settings
 from brpa_mpi.job.planning import admission, memory_for_rank
@@ -26,6 +26,9 @@ class BRPACalculator(Calculator):
 
     Keywords are those of a job file, with its units: `tol=1e-7` is in hartree, and
     `u="10 eV"` names its own. `result` holds the last full Result, in hartree.
+
+    Unless keywords give them, the charge and spin are the sums of the atoms' initial charges and
+    magnetic moments, or what `atoms.info` holds under keys such as `charge` and `multiplicity`.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]
@@ -54,18 +57,16 @@ class BRPACalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         self.result, self.results = None, {}
         team, settings = team_of(self._comm), self._settings()
-        structure = team.on_root(lambda: self._with_charge_and_spin(settings))
-        problem = build_problem(structure, team, team.on_root(lambda: from_ase(self.atoms)))
+        problem = build_problem(settings, team, team.on_root(lambda: from_ase(self.atoms)))
         limit = settings.get("max_memory")
         runtime = Runtime(team, max_memory=memory_for_rank(team, limit))
         self.result = calculate(problem, runtime, admit=admission(problem.setup, runtime, limit))
         energy = self.result.e_tot * Hartree
         self.results = {"energy": energy, "free_energy": energy}
 
-    def _with_charge_and_spin(self, settings: Settings) -> Settings:
-        """Unless keywords give them, they are the sums of the atoms' initial values."""
-        sums = {
-            "charge": self.atoms.get_initial_charges().sum(),
-            "spin": self.atoms.get_initial_magnetic_moments().sum(),
-        }
-        return {key: round(total) for key, total in sums.items() if round(total)} | settings
+    def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
+        """ASE does not compare `info`, which may hold the charge and the spin."""
+        changes: list[str] = super().check_state(atoms, tol)
+        if not changes and statements_of_ase(atoms) != statements_of_ase(self.atoms):
+            return ["info"]
+        return changes

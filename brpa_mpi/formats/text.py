@@ -16,7 +16,10 @@ _MARKS = (
 # Word processors' spaces and minus signs, stray byte-order marks, and DOS's end of file.
 _LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2212: "-", 0xFEFF: "", 0x200B: "", 0x1A: ""}
 # Fortran writes D or Q for E, and drops the letter before an exponent of three digits.
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.I | re.A)
+# Mathematica writes *^, which the QM9 data set has kept.
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:(?:[edq]|\*\^)([+-]?\d+)|([+-]\d{3}))?", re.I | re.A
+)
 
 
 def read_bytes(path: Path, count: int = -1) -> bytes:

@@ -9,11 +9,13 @@ from brpa_mpi.formats.fcidump_header import is_fcidump
 from brpa_mpi.formats.geometry import read_frames
 from brpa_mpi.formats.matrices import is_matrix_file
 from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.job.charge_and_spin import molecular_state, resolve_state
 from brpa_mpi.job.integrals import from_integrals
 from brpa_mpi.job.keys import KEYS, MODELS, Settings, options_of
 from brpa_mpi.job.model import model_hamiltonian, model_sites
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.scf.driver import Start
+from brpa_mpi.scf.options import Options
 from brpa_mpi.scf.problem import Problem, digest
 from brpa_mpi.scf.setup import Setup
 
@@ -28,29 +30,49 @@ def build_problem(settings: Settings, team: Team, atoms: Atoms | None = None) ->
         atoms = team.on_root(lambda: _frame(settings))
     if atoms is not None:
         team.on_root(atoms.check_overlaps)
-    defining = {k: v for k, v in settings.items() if KEYS[k].group == "system"}
-    defining = {k: v for k, v in defining.items() if k not in ("input", "frame")}
-    geometry = [atoms.symbols, atoms.positions] if atoms else []
     if kind == "molecule":
-        from brpa_mpi.job.molecule import molecule
-
         assert atoms is not None
-        setup, start = molecule(atoms, settings, options, team)
-        system = digest([defining, *geometry])
-        return Problem(setup, start, settings, system, atoms.positions, atoms.symbols)
-
-    def load() -> tuple[Hamiltonian, Array | None, str]:
-        if kind in MODELS:
-            sites = model_sites(kind, settings, atoms)
-            return (
-                model_hamiltonian(kind, sites, settings),
-                sites.positions,
-                digest([defining, *geometry]),
-            )
-        return from_integrals(kind, settings, options, defining)
-
-    hamiltonian, positions, system = team.on_root(load, shared=True)
+        return _molecule_problem(atoms, settings, options, team)
+    if kind in MODELS:
+        return _model_problem(kind, atoms, settings, options, team)
+    hamiltonian, positions, system = team.on_root(
+        lambda: from_integrals(kind, settings, options, _defining(settings)), shared=True
+    )
     return Problem(Setup(hamiltonian, options), Start(), settings, system, positions)
+
+
+def _molecule_problem(atoms: Atoms, settings: Settings, options: Options, team: Team) -> Problem:
+    from brpa_mpi.job.molecule import molecule
+
+    state = molecular_state(atoms, settings)
+    settings = state.settings() | settings
+    setup, start = molecule(atoms, settings, options, team)
+    system = digest([_defining(settings), atoms.symbols, atoms.positions])
+    return Problem(setup, start, settings, system, atoms.positions, atoms.symbols, state.notes)
+
+
+def _model_problem(
+    model: str, atoms: Atoms | None, settings: Settings, options: Options, team: Team
+) -> Problem:
+    def load() -> tuple[Hamiltonian, Settings, str, Array, tuple[str, ...]]:
+        chosen = model_sites(model, settings, atoms)
+        resolved, notes, geometry = settings, chosen.notes, list[object]()
+        if atoms is not None:
+            state = resolve_state(atoms, settings, chosen.electrons)
+            resolved, notes = state.settings() | settings, notes + state.notes
+            geometry = [atoms.symbols, atoms.positions, *([chosen.types] if chosen.types else [])]
+        system = digest([_defining(resolved), *geometry])
+        hamiltonian = model_hamiltonian(model, chosen, resolved)
+        return hamiltonian, resolved, system, chosen.sites.positions, notes
+
+    hamiltonian, resolved, system, positions, notes = team.on_root(load, shared=True)
+    return Problem(Setup(hamiltonian, options), Start(), resolved, system, positions, notes=notes)
+
+
+def _defining(settings: Settings) -> Settings:
+    """The settings that enter the identity. A file enters by its content instead."""
+    system = {key: value for key, value in settings.items() if KEYS[key].group == "system"}
+    return {key: value for key, value in system.items() if key not in ("input", "frame")}
 
 
 def _kind(settings: Settings, has_atoms: bool) -> str:

@@ -1,11 +1,15 @@
 """From a job's settings to the sites and the Hamiltonian of a model."""
 
+from dataclasses import dataclass
+
 from brpa_mpi import models
 from brpa_mpi.errors import InputError, unknown_choice
 from brpa_mpi.formats.atoms import Atoms
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.job.keys import Settings
+from brpa_mpi.job.pi_system import pi_system
 from brpa_mpi.models.lattices import LATTICES
+from brpa_mpi.models.pi_electrons import SITE_TYPES
 from brpa_mpi.models.sites import Sites
 from brpa_mpi.units import ANGSTROM
 
@@ -25,12 +29,36 @@ _PARAMETERS = (
 _DEFAULT_BONDS = {"hydrogen": 1.8, "hubbard": ANGSTROM, "ppp": 1.4 * ANGSTROM}
 
 
-def model_sites(model: str, settings: Settings, atoms: Atoms | None) -> Sites:
-    if atoms is not None:
-        elements = {"hydrogen": (["H"], []), "ppp": (["C"], ["H"])}
-        return Sites.at(
-            atoms.sites(model, *elements[model]) if model in elements else atoms.positions
-        )
+@dataclass(frozen=True)
+class ModelSites:
+    sites: Sites
+    electrons: int  # at charge 0
+    # Only where the sites are not simply all the carbon atoms: each one's PPP type, by its atom.
+    types: dict[int, str] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def model_sites(model: str, settings: Settings, atoms: Atoms | None) -> ModelSites:
+    if atoms is None:
+        sites = _lattice_sites(model, settings)
+        return ModelSites(sites, len(sites.positions))
+    notes: tuple[str, ...] = ()
+    if atoms.drawing and atoms.drawing.is_sketch:
+        notes = ("note          the file is a 2D drawing, whose lengths are taken for angstrom",)
+    if model != "ppp":
+        positions = atoms.sites(model, ["H"]) if model == "hydrogen" else atoms.positions
+        return ModelSites(Sites.at(positions), len(positions), None, notes)
+    system = pi_system(atoms)
+    plain = not system.saturated and set(system.types.values()) == {"C"}
+    return ModelSites(
+        Sites.at(atoms.positions[list(system.types)]),
+        sum(SITE_TYPES[name].electrons for name in system.types.values()),
+        None if plain else system.types,
+        (system.describe(), *notes),
+    )
+
+
+def _lattice_sites(model: str, settings: Settings) -> Sites:
     kind, bond = settings["lattice"], settings.get("bond", _DEFAULT_BONDS[model])
     if kind not in ("ring", *LATTICES):
         raise unknown_choice("lattice", kind, ("ring", *LATTICES))
@@ -51,8 +79,10 @@ def model_sites(model: str, settings: Settings, atoms: Atoms | None) -> Sites:
     return Sites.at(build(settings["size"][0], bond, settings.get("alternation", 0.0)))
 
 
-def model_hamiltonian(model: str, sites: Sites, settings: Settings) -> Hamiltonian:
+def model_hamiltonian(model: str, chosen: ModelSites, settings: Settings) -> Hamiltonian:
     if model == "hubbard" and "u" not in settings:
         raise InputError("the hubbard model needs its on-site interaction, such as --u 4")
     parameters = {key: settings[key] for key in _PARAMETERS if key in settings}
-    return getattr(models, model)(sites, **parameters)
+    if chosen.types:
+        parameters["types"] = list(chosen.types.values())
+    return getattr(models, model)(chosen.sites, **parameters)

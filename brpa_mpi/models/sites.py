@@ -39,7 +39,7 @@ class Sites:
         return self.distances + np.diag(np.full(len(self.distances), np.inf))
 
     def kernel(self, v: Array) -> Kernel:
-        """The fastest kernel for a symmetric V that depends on distances alone."""
+        """The fastest kernel for a symmetric V, which may or may not follow the lattice."""
         return detect_kernel(v, lambda: self.layout or find_layout(self.positions))
 
 

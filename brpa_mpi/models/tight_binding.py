@@ -1,7 +1,9 @@
-"""Hubbard and Pariser-Parr-Pople models: one orbital and one neutralising charge a site.
+"""Hubbard and Pariser-Parr-Pople models: one orbital and a core charge Z at each site.
 
-H = sum h_xy a+_x a_y + U sum n_up n_down + 1/2 sum_{x != y} V_xy (n_x - 1)(n_y - 1)
+H = sum h_xy a+_x a_y + sum U_x n_up n_down + 1/2 sum_{x != y} V_xy (n_x - Z_x)(n_y - Z_y)
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +12,13 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError, unknown_choice
 from brpa_mpi.hamiltonian.base import electron_counts
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.models.pi_electrons import (
+    HOPPING_RATIOS,
+    LONGEST_BOND,
+    check_shortest_bond,
+    site_parameters,
+    type_indices,
+)
 from brpa_mpi.models.sites import Sites
 from brpa_mpi.units import ANGSTROM, EV
 
@@ -17,7 +26,7 @@ from brpa_mpi.units import ANGSTROM, EV
 _NEIGHBOUR = 1.2
 # The same for second neighbours. On a honeycomb, the third are only 1.15 times as far away.
 _SECOND_NEIGHBOUR = 1.07
-_PHENYL_BOND, _LONGEST_BOND = 1.40 * ANGSTROM, 1.65 * ANGSTROM
+_PHENYL_BOND = 1.40 * ANGSTROM
 INTERACTIONS = {
     "ohno": lambda u, r: 1 / np.hypot(1 / u, r),
     "mataga-nishimoto": lambda u, r: 1 / (1 / u + r),
@@ -25,12 +34,14 @@ INTERACTIONS = {
 
 
 def _neutralised(
-    sites: Sites, h: Array, u: float, v: Array, charge: int, spin: int | None
+    sites: Sites, h: Array, u: float | Array, v: Array, charge: int, spin: int | None, cores: Array
 ) -> GridHamiltonian:
     """`v` has a zero diagonal."""
-    nelec = electron_counts(len(h) - charge, spin)
+    nelec = electron_counts(int(cores.sum()) - charge, spin)
     kernel = sites.kernel(v + u * np.eye(len(v)))
-    return GridHamiltonian(h - np.diag(v.sum(axis=1)), kernel, nelec, e0=v.sum() / 2)
+    attraction = v * cores
+    repulsion = (cores[:, None] * attraction).sum() / 2
+    return GridHamiltonian(h - np.diag(attraction.sum(axis=1)), kernel, nelec, e0=repulsion)
 
 
 def hubbard(
@@ -64,7 +75,7 @@ def hubbard(
     h = np.diag(levels) - t * neighbours
     if t2:
         h -= t2 * _second_neighbours(bonds)
-    return _neutralised(sites, h, u, interaction, charge, spin)
+    return _neutralised(sites, h, u, interaction, charge, spin, np.ones(len(r)))
 
 
 def _second_neighbours(bonds: Array) -> Array:
@@ -81,13 +92,18 @@ def ppp(
     *,
     slope: float = 2.9 * EV / ANGSTROM,
     interaction: str = "ohno",
+    types: Sequence[str] | None = None,
     charge: int = 0,
     spin: int | None = None,
 ) -> GridHamiltonian:
-    """The pi electrons of carbon atoms, in bohr and hartree.
+    """The pi electrons of a conjugated molecule, in bohr and hartree.
 
-    A bond of length r < 1.65 A has the hopping -(t - slope (r - 1.40 A)). The default U and t are
-    the benzene fit of Bursill, Castleton and Barford, Chem. Phys. Lett. 294, 305 (1998).
+    A C-C bond of length r < 1.65 A has the hopping -(t - slope (r - 1.40 A)). The default U and t
+    are the benzene fit of Bursill, Castleton and Barford, Chem. Phys. Lett. 294, 305 (1998).
+
+    `types` names each site; by default all are "C". "N1" (pyridine) and "O1" (carbonyl) give one
+    electron, and "N2" (pyrrole) and "O2" (furan) two. These have their own level and U, and their
+    bonds have a fixed multiple of t.
     """
     if interaction not in INTERACTIONS:
         raise unknown_choice("interaction", interaction, INTERACTIONS)
@@ -98,11 +114,15 @@ def ppp(
         )
     sites = Sites.at(sites)
     r = sites.between_others()
-    bonded = r < _LONGEST_BOND
-    if len(r) > 1 and not (bonded.any() and r.min() > ANGSTROM):
-        raise InputError(
-            f"the closest carbon atoms are {r.min() / ANGSTROM:.3f} angstrom apart, but a bond "
-            "is 1.0 to 1.65 angstrom long. Are the coordinates in the right unit?"
-        )
-    h = bonded * (slope * (sites.distances - _PHENYL_BOND) - t)
-    return _neutralised(sites, h, u, INTERACTIONS[interaction](u, r), charge, spin)
+    if len(r) > 1:
+        check_shortest_bond(r.min())
+    indices = type_indices(["C"] * len(r) if types is None else types, len(r))
+    cores, levels, on_site = site_parameters(indices, u)
+    hopping, mean_u = t - slope * (sites.distances - _PHENYL_BOND), np.array(u)
+    if indices.any():
+        heteroatomic = np.add.outer(indices, indices) > 0
+        hopping = np.where(heteroatomic, t * HOPPING_RATIOS[np.ix_(indices, indices)], hopping)
+        mean_u = np.add.outer(on_site, on_site) / 2
+    h = np.diag(levels) - (r < LONGEST_BOND) * hopping
+    v = INTERACTIONS[interaction](mean_u, r)
+    return _neutralised(sites, h, on_site, v, charge, spin, cores)

@@ -46,6 +46,7 @@ def read(folder, content, name="a.xyz"):
         CLEAN.replace("0.587", "5.87D-01 0.3 extra").replace("0.1", "1d-1 # a"),
         CLEAN.replace("-", "\u2212"),
         REORDERED,
+        CLEAN.replace("0.1", "1.*^-1") + "1671.4\t3803.6\t3907.7\nO\tO\nInChI=1S/H2O/h1H2\n",
     ],
 )
 def test_ordinary_files_read_alike(content, folder):
@@ -74,6 +75,8 @@ def test_ordinary_files_read_alike(content, folder):
             "line 2: the structure is periodic",
         ),
         (CLEAN.replace("water", 'pbc="F F T"'), "periodic"),
+        (CLEAN.replace("water", " %PBC"), "periodic"),
+        (CLEAN.replace("0.587", "0.587 VIRTUAL"), "line 4: the atom is virtual"),
         ("", "empty"),
         (b"\x1f\x8b\x08\x00" + bytes(range(1, 99)), "not a text file"),
     ],
@@ -83,13 +86,18 @@ def test_bad_files_are_refused_by_line(content, cause, folder):
         read(folder, content)
 
 
-def test_frames_and_ghosts(folder):
-    frames = read(folder, CLEAN + "\n1\n\nX-He 0 0 0\n")
+def test_a_comment_may_give_the_unit(folder):
+    assert (read(folder, CLEAN.replace("water", "units=Bohr"))[0].positions == POSITIONS).all()
+
+
+@pytest.mark.parametrize("second", ["\n1\n\nX-He 0 0 0\n", ">\n1\nby ORCA\nHe: 0 0 0\n"])
+def test_frames_and_ghosts(second, folder):
+    frames = read(folder, CLEAN + second)
     assert [frame.symbols for frame in frames] == [("O", "H", "H"), ("ghost-He",)]
 
 
 @pytest.mark.parametrize("name", ["a.pdb", "a.sdf"])
-def test_other_formats_through_ase(name, folder):
+def test_other_formats_as_ase_writes_them(name, folder):
     import ase.io
 
     ase.io.write(name, ase.Atoms("OH2", POSITIONS))
