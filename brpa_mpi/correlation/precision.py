@@ -4,6 +4,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.request import Request
+from brpa_mpi.parallel.rows import Rows
 
 UNIT_ROUNDOFF = 2.0**-24
 # Below this many terms a sum is too cheap to gain, and too short for rounding to average out.
@@ -36,6 +37,14 @@ def rounded(array: Array, dtype: type) -> Array:
         magnitude = np.abs(result)
         result *= magnitude >= 1e-11 * magnitude.max(initial=0)
     return result
+
+
+def whole_rounded(rows: Rows, part: Array, dtype: type) -> Array:
+    """`rounded` block by block, so that what counts as tiny does not depend on the ranks."""
+    result: Array = np.empty(part.shape, dtype)
+    for _, place in rows.blocks():
+        result[:, place] = rounded(part[:, place], dtype)
+    return rows.whole(result)
 
 
 def flush_denormals(array: Array) -> Array:

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.parallel.rows import Rows
 
 if TYPE_CHECKING:
     from brpa_mpi.simd.operators import Operator
+
+_ROWS_AT_A_TIME = 256  # so that no rank makes a copy of V
 
 
 class Plan(ABC):
@@ -66,8 +68,11 @@ class Kernel:
     def norm(self) -> float:
         """A bound on V between vectors that sum to zero, as products of O and W rows do."""
         means = self.matrix.mean(axis=0)
-        projected = self.matrix - means - means[:, None] + means.mean()
-        return float(np.abs(np.linalg.eigvalsh(projected)).max())
+        projected = (
+            self.matrix[rows] - means[rows, None] - (means - means.mean())
+            for rows in blocks(self.size, _ROWS_AT_A_TIME)
+        )
+        return max(float(np.abs(block).sum(axis=1).max()) for block in projected)
 
     @functools.cached_property
     def order(self) -> Array:

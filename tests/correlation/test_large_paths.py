@@ -57,7 +57,7 @@ def exact():
     ("name", "sigma"), [*product(["cubic", "quartic"], [True, False]), ("quintic", False)]
 )
 def test_shortcuts_keep_tol_on_any_number_of_ranks(name, sigma, exact, team, monkeypatch):
-    monkeypatch.setattr("brpa_mpi.correlation.exchange.tiles.TILE_COLUMNS", 40)
+    monkeypatch.setattr("brpa_mpi.correlation.exchange.tiles.TILE_COLUMNS", 32)
     found, sizes = evaluate(name, team, sigma=sigma)
     assert abs(found.direct - exact.direct) + abs(found.exchange - exact.exchange) < TOL * 104
     if sigma:

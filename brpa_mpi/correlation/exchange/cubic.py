@@ -10,19 +10,25 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, GridAlgorithm
 from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
 from brpa_mpi.correlation.exchange.pair_loop import pair_loop
-from brpa_mpi.correlation.exchange.tiles import strips, tile_core, tiles
+from brpa_mpi.correlation.exchange.points import Points, PointTables
+from brpa_mpi.correlation.exchange.potentials import Potentials
+from brpa_mpi.correlation.exchange.tiles import TILINGS, Tile, region, tile_core
 from brpa_mpi.correlation.exchange.times import search_cost
-from brpa_mpi.correlation.pairs.equations import propagators
-from brpa_mpi.correlation.precision import rounded
 from brpa_mpi.correlation.request import Channel, energy_of
 from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime, Sums
 
+# The bounds for skipping cost time, and near a metal they drop nothing. They are used if this many
+# sites keep less than this share of their pairs with the first site.
+_SAMPLED_SITES, _WORTH_SKIPPING = 64, 0.9
+_SAMPLE_STEP = 15  # between the columns that show how full a tile is; odd, for sublattices
+_TIME_OF_SKIPPED = 0.15  # what a tile with no pair left takes, of the time of a full one
+
 
 class Cubic(GridAlgorithm):
-    """Tiles of the pairs of sites (u, v) are split over ranks."""
+    """Each rank takes a region of the tiles of pairs of sites (u, v)."""
 
     @classmethod
     def loop_cost(cls, work: Workload, itemsize: int) -> Cost:
@@ -45,139 +51,149 @@ class Cubic(GridAlgorithm):
         return Cost(core + loop, serial, shared, 0, private, tiles)
 
     def exchange_loop(self, task: ExchangeTask) -> Sums:
-        task.core.prepare_blocks()
+        task.core.prepare_blocks(task.dtype)
+        runtime, team = self.runtime, self.runtime.team
         kernel = self.hamiltonian.kernel.within(task.relative_error(budget.LATTICE))
-        loops = [_ChannelLoop(task, channel, kernel, self.runtime) for channel in task.channels]
-        label, items = f"cubic {task.label} by tiles", tiles(kernel.size)
-        if (saved := self.runtime.resume_from) and saved.label == f"cubic {task.label}":
-            label, items = saved.label, strips(kernel.size)
+        loops = [_ChannelLoop(task, channel, kernel, runtime) for channel in task.channels]
+        label, items = self._items(task)
+        weights = self._weights(task, items, [loop for loop in loops if loop.skipping])
 
-        if not isinstance(kernel, DiagonalKernel):
-            first_rows = tile_core(task, slice(0, 1), slice(0, kernel.size))
+        def share(open_items: list[int]) -> list[int]:
+            mine = region([items[x] for x in open_items], weights[open_items], team.rank, team.size)
+            chosen = [open_items[x] for x in mine]
             for loop in loops:
-                loop.try_skipping(first_rows)
+                loop.start([items[x] for x in chosen])
+            return chosen
 
         def work(item: int) -> None:
-            core = tile_core(task, *items[item])
+            core = tile_core(task.core.block(*items[item]), items[item], task.dtype)
             for loop in loops:
-                loop.add(*items[item], core)
+                loop.add(items[item], core)
 
         def collect() -> Sums:
             if not task.sigma:
-                return Sums.of_energies(sum(loop.collect_energy() for loop in loops))
-            sigma = np.array([loop.collect_sigma() for loop in loops])
+                return Sums.of_energies(sum(loop.energy for loop in loops))
+            sigma = np.array([loop.collect_sigma(self.rows) for loop in loops])
             energy = sum(map(partial(energy_of, self.rows), task.channels, sigma))
-            return Sums(np.array([energy * self.runtime.team.is_root]), sigma)
+            return Sums(np.array([energy * team.is_root]), sigma)
 
-        totals = self.runtime.sum_over(label, len(items), work, collect)
-        kept = self.runtime.team.total(sum(loop.kept for loop in loops))
-        points = kernel.size * len(task.core.times)
-        if any(loop.skipping for loop in loops) and not isinstance(kernel, DiagonalKernel):
+        totals = runtime.sum_over(label, len(items), work, collect, share)
+        if any(loop.skipping for loop in loops):
+            kept = team.total(sum(loop.kept for loop in loops))
+            points = kernel.size * len(task.core.times)
             self.sizes["% of pairs"] = round(200 * kept / len(loops) / (points * (points + 1)))
         return totals
 
+    def _items(self, task: ExchangeTask) -> tuple[str, list[Tile]]:
+        """The loop's label and its tiles, which are those of the stored loop if there is one."""
+        tilings = {f"cubic {task.label}{ending}": tiling for ending, tiling in TILINGS.items()}
+        saved = self.runtime.resume_from
+        label = saved.label if saved and saved.label in tilings else next(iter(tilings))
+        return label, tilings[label](self.rows.size)
+
+    def _weights(
+        self, task: ExchangeTask, items: list[Tile], skipping: list["_ChannelLoop"]
+    ) -> Array:
+        """The relative time of each tile, from a sample of the pairs that it keeps. Collective."""
+        team, pairs = self.runtime.team, np.array([tile.pairs for tile in items])
+        if not skipping or team.size == 1:
+            return pairs
+        firsts = sorted({tile.rows.start for tile in items})
+        kept = np.zeros((len(firsts), math.ceil(self.rows.size / _SAMPLE_STEP)))
+        for row, site in team.deal(list(enumerate(firsts))):
+            columns = slice(site - site % _SAMPLE_STEP, None, _SAMPLE_STEP)
+            samples = [loop.kept_share(site, columns) for loop in skipping]
+            kept[row, site // _SAMPLE_STEP :] = np.mean(samples, axis=0)
+        by_first = dict(zip(firsts, team.sum(kept), strict=True))
+        shares = [
+            by_first[u.start][v.start // _SAMPLE_STEP : math.ceil(v.stop / _SAMPLE_STEP)].mean()
+            for u, v in items
+        ]
+        return pairs * (_TIME_OF_SKIPPED + np.array(shares))
+
 
 class _ChannelLoop:
-    """Rows are points p = (u, k), site-major, so that v >= u is a contiguous range.
-
-    Columns are sites x, in the order that suits the kernel.
-    """
+    """The sums over pairs of points (p, q), for one channel."""
 
     def __init__(self, task: ExchangeTask, channel: Channel, kernel: Kernel, run: Runtime) -> None:
-        self._task, self._channel, self._kernel, self._team = task, channel, kernel, run.team
-        size, self._times = kernel.size, len(task.core.times)
-        self._order = kernel.order
-        tables = run.team.shared.zeros((6, size, self._times, size), task.dtype)
-        w, o, w_squared, o_squared = tables[:4]
-        interleaved = tables[4:].reshape(size, self._times, size, 2)
-        for rows, _ in Rows(run.team, size).blocks():
-            new_o, new_w = np.take(propagators(channel, task.core.times, rows), self._order, -1)
-            w[rows] = interleaved[rows, :, :, 0] = rounded(new_w.swapaxes(0, 1), task.dtype)
-            o[rows] = interleaved[rows, :, :, 1] = rounded(new_o.swapaxes(0, 1), task.dtype)
-            # The floor keeps products normal numbers, and only raises the bounds they give.
-            w_squared[rows], o_squared[rows] = w[rows] ** 2 + 1e-18, o[rows] ** 2 + 1e-18
-        run.team.shared.add_up(tables)
-        self._w, self._o, self._w_squared, self._o_squared = tables[:4].reshape(4, -1, size)
-        self._g = interleaved.reshape(-1, size, 2)
-        self._energy, self.kept = 0.0, 0
-        if task.sigma:
-            self._largest = np.maximum(self._g.max(axis=(1, 2)), -self._g.min(axis=(1, 2)))
-            self._f = np.zeros(self._g.shape)
-            fock = channel.occupied @ channel.fock_ov @ channel.virtual.T
-            self._fock = rounded(fock[np.ix_(self._order, self._order)], task.dtype)
+        self._task, self._weight, self._kernel = task, channel.weight, kernel
+        times, rows = task.core.times, Rows(run.team, kernel.size)
+        self.tables = PointTables(channel, times, kernel.order, task.dtype, rows, task.sigma)
+        self._columns = Points(self.tables, slice(0, 0))  # of the last tile
+        self.energy, self.kept, self.skipping = 0.0, 0, False
         if not isinstance(kernel, DiagonalKernel):
-            self._pairs = pair_loop(kernel, task.dtype, self._times, task.sigma, run.log)
-        self.skipping = True
+            self._pairs = pair_loop(kernel, task.dtype, len(times), task.sigma, run.log)
+            step = math.ceil(kernel.size / _SAMPLED_SITES) | 1  # odd, so as to see each sublattice
+            self.skipping = bool(self.kept_share(0, slice(0, None, step)).mean() < _WORTH_SKIPPING)
 
-    def add(self, rows: slice, columns: slice, core: Array) -> None:
-        p, q = (slice(x.start * self._times, x.stop * self._times) for x in (rows, columns))
+    def start(self, tiles: list[Tile]) -> None:
+        """Begin new sums, over these `tiles` at most."""
+        self.energy = 0.0
+        if self._task.sigma:
+            self._f = Potentials(self.tables, tiles)
+
+    def add(self, tile: Tile, core: Array) -> None:
+        if tile.columns != self._columns.sites:
+            self._columns = Points(self.tables, tile.columns)
+        p, q = Points(self.tables, tile.rows), self._columns
         if isinstance(self._kernel, DiagonalKernel):
             self._add_on_site(p, q, core, self._kernel.diagonal)
         else:
             self._add_pairs(p, q, core * self._significant(p, q, core) if self.skipping else core)
         if self._task.sigma:
-            # -W^T (K * (O f0 W^T)) O, folded into F; 4 M'^2 N^3.
-            o, w = self._o[q], self._w[q]
-            self._f[p, :, 1] -= (core * (self._o[p] @ self._fock @ w.T)) @ o
-            self._f[p, :, 0] += (core * (self._w[p] @ self._fock.T @ o.T)) @ w
+            # -W^T (K * (O f0 W^T)) O, folded into F; 3 M'^2 N^3.
+            (w, o), (to_particles, to_holes), f = q.w_and_o, p.fock_couplings(q), self._f[p.sites]
+            f[..., 1] -= (core * to_particles) @ o
+            f[..., 0] += (core * to_holes) @ w
 
-    def try_skipping(self, core: Array) -> None:
-        """The bounds cost time, and near a metal they drop nothing: judge by the first site."""
-        kept = self._significant(slice(0, len(core)), slice(0, None), core)
-        self.skipping = bool(kept.sum() < 0.9 * np.count_nonzero(core))
-
-    def _add_on_site(self, p: slice, q: slice, core: Array, diagonal: Array) -> None:
-        """A diagonal V commutes with the products, so the sum over q is a GEMM."""
-        mine, densities = self._w[p] * self._o[p], self._w[q] * self._o[q]
-        potential = (core @ densities) * diagonal
-        self._energy -= self._channel.weight * float(np.vdot(potential, mine))
+    def _add_pairs(self, p: Points, q: Points, core: Array) -> None:
+        self.kept += int(np.count_nonzero(core))
         if self._task.sigma:
-            self._f[p] += self._g[p] * potential[..., None]
-            self._f[q] += self._g[q] * (core.T @ (mine * diagonal))[..., None]
+            self._pairs.add_potentials(p.g, q.g, core, self._f[p.sites], self._f[q.sites])
+        else:
+            self.energy -= self._weight * self._pairs.energy(p.g, q.g, core)
 
-    def _significant(self, p: slice, q: slice, core: Array) -> Array:
-        """Which pairs to keep. The bounds of the others add up to this item's part of the budget.
+    def _add_on_site(self, p: Points, q: Points, core: Array, diagonal: Array) -> None:
+        """A diagonal V commutes with the products, so the sum over q is a GEMM."""
+        potential = (core @ q.density) * diagonal
+        self.energy -= self._weight * float(np.vdot(potential, p.density))
+        if self._task.sigma:
+            f_p, f_q = self._f[p.sites], self._f[q.sites]
+            f_p += p.g * potential[..., None]
+            f_q += q.g * (core.T @ (p.density * diagonal))[..., None]
+
+    def kept_share(self, site: int, columns: slice) -> Array:
+        """Of the pairs of points between one `site` and each of the `columns`."""
+        sites = slice(site, site + 1)
+        (block,) = self._task.core.block(sites, columns).astype(self._task.dtype)
+        p, q = Points(self.tables, sites), Points(self.tables, columns)
+        kept = self._significant(p, q, block.reshape(len(block), -1)).reshape(block.shape)
+        return kept.sum(axis=(0, 2)) / np.count_nonzero(block, axis=(0, 2)).clip(min=1)
+
+    def _significant(self, p: Points, q: Points, core: Array) -> Array:
+        """Which pairs to keep. The bounds of the others add up to this tile's part of the budget.
 
         A pair's energy is at most weight |K_pq| |V| |W_p * O_q| |O_p * W_q|.
         """
-        task = self._task
-        forward = np.sqrt(self._w_squared[p] @ self._o_squared[q].T)  # M'^2 N^3
-        mirror = np.sqrt(self._o_squared[p] @ self._w_squared[q].T)  # M'^2 N^3
+        task, size = self._task, self._kernel.size
+        forward, mirror = np.sqrt(p.squares @ q.squares[::-1].mT)  # 2 M'^2 N^3
         strength = np.abs(core) * self._kernel.norm
-        bounds = self._channel.weight * strength * forward * mirror
-        # The rows' part goes to their tiles by width.
-        share = len(core) / len(self._g) * core.shape[1] / (len(self._g) - p.start)
-        allowed = budget.SKIPPED_PAIRS.allowed(task.error) / len(task.channels) * share
+        bounds = self._weight * strength * forward * mirror
+        # Each row has the same part, and that goes to its tiles by width.
+        share = core.size / (len(task.core.times) ** 2 * size * (size - p.sites.start))
+        budgeted = budget.SKIPPED_PAIRS.allowed(task.error)
+        allowed = budgeted / len(task.channels) * share
         # Whole octaves are dropped, so that rounding does not decide between equal pairs.
         octaves = (np.frexp(bounds / allowed)[1] + 60).clip(0, 61)
         dropped = np.bincount(octaves.ravel(), bounds.ravel(), 62).cumsum() <= allowed
         keep = ~dropped[octaves] & (core != 0)
         if task.sigma:
             # What a pair adds to one element of sigma must be below tol too.
-            effect = strength * np.maximum(forward, mirror) * self._largest[q]
-            keep |= effect > 10 * budget.SKIPPED_PAIRS.allowed(task.error) / self._kernel.size
+            keep |= strength * np.maximum(forward, mirror) * q.largest > 10 * budgeted / size
         return keep
 
-    def _add_pairs(self, p: slice, q: slice, core: Array) -> None:
-        self.kept += int(np.count_nonzero(core))
-        if self._task.sigma:
-            self._pairs.add_potentials(self._g[p], self._g[q], core, self._f[p], self._f[q])
-        else:
-            self._energy -= self._channel.weight * self._pairs.energy(self._g[p], self._g[q], core)
-
-    def collect_energy(self) -> float:
-        """This rank's term."""
-        energy, self._energy = self._energy, 0.0
-        return energy
-
-    def collect_sigma(self) -> Array:
+    def collect_sigma(self, rows: Rows) -> Array:
         """This rank's part. Collective."""
-        size = self._kernel.size
-        sigma = np.zeros((size, size))
-        f = self._team.sum(self._f)
-        for rows in self._team.own_blocks(len(f), min(size, 256)):  # W^T F2 - F1^T O: 4 M' N^3
-            f1, f2 = np.moveaxis(f[rows], 2, 0).copy()
-            sigma += self._w[rows].T @ f2 - f1.T @ self._o[rows]
-        self._f.fill(0)
-        sigma[np.ix_(self._order, self._order)] = sigma.copy()
-        return Rows(self._team, size).reduce_scatter(sigma)
+        sigma = self._f.sigma(rows, self._kernel.order)
+        del self._f
+        return sigma

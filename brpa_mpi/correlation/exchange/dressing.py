@@ -11,10 +11,9 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.budget import CANCELLATION, screening_sensitivity
 from brpa_mpi.correlation.pairs.bands import bands, fit_band
-from brpa_mpi.correlation.precision import rounded
+from brpa_mpi.correlation.precision import whole_rounded
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.screening.amplitudes import Ring
-from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.coarse_times import spectrum
 
@@ -50,7 +49,7 @@ class Dressing:
             mixing, combination = mixing[:, dropped:], combination[dropped:]
             self.weak = int(np.sum(losses[dropped:] <= 0.3 * min(error, 1.0))) * one_sided
         self._terms, self._potential_terms = (
-            _whole_rounded(ring.rows, np.tensordot(combination, part, axes=1), dtype)
+            whole_rounded(ring.rows, np.tensordot(combination, part, axes=1), dtype)
             for part in (ring.screening - ring.rows.identity(), ring.potential)
         )
         self._mixing = mixing * (1 + (np.arange(len(combination)) < self.weak))
@@ -72,7 +71,7 @@ def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, runtime: Ru
     `error` is the relative one of the exchange energy. Collective.
     """
     team, size, nodes, w = runtime.team, ring.kernel.size, ring.nodes, w.ravel()
-    changes = _whole_rounded(ring.rows, ring.screening - ring.rows.identity(), pairs.dtype.type)
+    changes = whole_rounded(ring.rows, ring.screening - ring.rows.identity(), pairs.dtype.type)
     dressed, written = team.shared.empty(pairs.shape, pairs.dtype), np.zeros(len(w), bool)
     error *= CANCELLATION / screening_sensitivity(ring.screening_ratio)
     for band in team.deal(bands(w)):
@@ -82,14 +81,6 @@ def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, runtime: Ru
         dressed.reshape(-1, size)[band] = _dressed(bare, bare, fit.shapes, terms)
         written[band] = True
     return team.shared.assemble(dressed, written.reshape(pairs.shape[:-1]))
-
-
-def _whole_rounded(rows: Rows, part: Array, dtype: type) -> Array:
-    """Block by block, so that what counts as tiny does not depend on the ranks."""
-    result: Array = np.empty(part.shape, dtype)
-    for _, place in rows.blocks():
-        result[:, place] = rounded(part[:, place], dtype)
-    return rows.whole(result)
 
 
 def _dressed(first: Array, pairs: Array, functions: Array, terms: Array) -> Array:

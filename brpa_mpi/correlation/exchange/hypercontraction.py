@@ -8,6 +8,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.dressing import Dressing
+from brpa_mpi.correlation.precision import whole_rounded
 from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring
 from brpa_mpi.correlation.workload import Workload
 from brpa_mpi.quadrature.coarse_times import CoarseTimes
@@ -29,10 +30,12 @@ class Core:
         else:
             self._fit = grid.fit(amplitudes.nodes.basis)
 
-    def prepare_blocks(self) -> None:
-        """Give every node what `block` reads. Collective."""
+    def prepare_blocks(self, dtype: type = np.float64) -> None:
+        """Give every node what `block` reads, in the precision of `dtype`. Collective."""
         if isinstance(ring := self.amplitudes, Ring):
-            self._screening = ring.rows.whole(ring.screening)
+            bare = ring.rows.part(ring.kernel.matrix)
+            self._screening = whole_rounded(ring.rows, ring.screening, dtype)
+            self._screened = whole_rounded(ring.rows, ring.potential + bare, dtype)  # L V
 
     def block(self, sites: slice | Array, columns: slice | Array) -> Array:
         """K[u, k, v, l] for u in `sites` and v in `columns`."""
@@ -45,9 +48,8 @@ class Core:
 
     def _ring(self, sites: slice | Array, columns: slice | Array) -> Array:
         """U[m, u, n, v] = -(L_m V L_n^T)_uv / (w_m + w_n): 2 M^2 N^3 for all blocks."""
-        left = self.amplitudes.kernel.apply_right(self._screening[:, sites])
-        products = [np.tensordot(left, right[columns].T, axes=1) for right in self._screening]
-        return np.stack(products, axis=2) * -self.amplitudes.nodes.cauchy[:, None, :, None]
+        products = np.tensordot(self._screened[:, sites], self._screening[:, columns], axes=(2, 2))
+        return products * -self.amplitudes.nodes.cauchy[:, None, :, None]
 
     def half(self, pairs: Array, potentials: Array, w: Array, dressing: Dressing | None) -> Array:
         """t[r, k, u] = sum_q K_(k,u),q Z_q(r), given the rows B[r] and B[r] V.
