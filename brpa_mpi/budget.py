@@ -15,9 +15,9 @@ from brpa_mpi.errors import AccuracyError
 class Source:
     """One source of error, which may take `share` of a budget.
 
-    The program can only hold an estimate of that error against the share. Where the estimate is a
-    worst case, it may be `slack` times larger than the share. tools/accuracy/budget.py measures
-    each source alone, to show that the true error stays within the share all the same.
+    The program can only hold an estimate of that error against the share. The estimate may reach
+    `slack` times the share: more if it is a worst case, less if it is optimistic.
+    tools/accuracy/budget.py measures each source alone, to show that it stays within its share.
     """
 
     name: str
@@ -34,28 +34,28 @@ INTEGRALS = Source("Factorising exact integrals", 0.02)
 REFERENCE = Source("Converging the reference orbitals", 0.08)
 ONE_SHOT_CORRELATION = Source("The correlation on fixed orbitals", 0.9)
 # The estimate is the last change of the energy, and the change that remains is smaller.
-SELF_CONSISTENCY = Source("Converging the Brueckner cycle", 0.25, slack=1.2)
+SELF_CONSISTENCY = Source("Converging the Brueckner cycle", 0.13, slack=2.3)
+# The estimate is for the elements of sigma, whose errors mostly cancel in the energy.
+HELD_EXCHANGE = Source("Holding the exchange between its evaluations", 0.15, slack=6.5)
 LAST_CORRELATION = Source("The correlation in the last cycle", 0.7)
 ONE_SHOT = (INTEGRALS, REFERENCE, ONE_SHOT_CORRELATION)
-SELF_CONSISTENT = (INTEGRALS, SELF_CONSISTENCY, LAST_CORRELATION)
+SELF_CONSISTENT = (INTEGRALS, SELF_CONSISTENCY, HELD_EXCHANGE, LAST_CORRELATION)
 
 # Of the correlation's part. Steps 1 and 2 take their relative errors on an upper bound of the
 # energy, and their estimates put every transition on a peak of an oscillating error.
-NODES = Source("Interpolating between the nodes", 0.2, slack=1.25)
-PAIR_SUMS = Source("Fitting the pair sums", 0.125, slack=2.0)
-SCREENING = Source("Iterating the screening, or the frequency integral", 0.125, slack=2.0)
-# The exchange takes the error of L only in the part that screening removes.
-EXCHANGE_SCREENING = Source("A coarser screening for the exchange", 0.05, slack=5.0)
+NODES = Source("Interpolating between the nodes", 0.15, slack=1.7)
+PAIR_SUMS = Source("Fitting the pair sums", 0.05, slack=5.0)
+SCREENING = Source("Solving for the screening", 0.25)
 TIMES = Source("The coarse times", 0.4)
 # A sum of Cauchy-Schwarz bounds, on terms that have both signs.
-SKIPPED_PAIRS = Source("Skipping distant pairs of points", 0.025, slack=4.0)
+SKIPPED_PAIRS = Source("Skipping distant pairs of points", 0.075, slack=1.3)
 # The largest row sum of the deviation, where rounded coordinates err to both sides.
 LATTICE = Source("Treating a rounded lattice as exact", 0.025, slack=4.0)
-# The root mean square of what is dropped from L, which again has both signs.
-TERMS = Source("Compressing the screening", 0.05, slack=2.0)
+# The estimate is a root mean square, which a few transitions can exceed.
+TERMS = Source("Compressing the screening", 0.1, slack=0.7)
 BANDS = Source("Compressing the screening in bands", 0.3)
 # The bound is for one sum, and takes no credit for the averaging over millions of them.
-ROUNDING = Source("Single precision", 0.05, slack=4.0)
+ROUNDING = Source("Single precision", 0.04, slack=5.0)
 BAND_ROUNDING = Source("Single precision in bands", 0.1, slack=3.0)
 # The estimate is of the error before the extrapolation that removes most of it.
 VIRTUAL_SPACES = Source("Truncating the virtual spaces of local orbitals", 0.3, slack=1.5)
@@ -66,7 +66,7 @@ INNER_LOOP = Source("The paper's inner iteration", 0.03)
 CHECK = Source("The frequency integral that checks a result", 0.03)
 CONTOURS = Source("The paper's contour quadratures", 0.5)
 
-_AMPLITUDES = (NODES, PAIR_SUMS, SCREENING, EXCHANGE_SCREENING)
+_AMPLITUDES = (NODES, PAIR_SUMS, SCREENING)
 ALGORITHMS = {
     "cubic": (*_AMPLITUDES, TIMES, SKIPPED_PAIRS, LATTICE, ROUNDING),
     "quartic": (*_AMPLITUDES, TIMES, TERMS, ROUNDING),
@@ -79,6 +79,8 @@ ALGORITHMS = {
 # Relative errors beyond these are useless: rounding sets the one, and the estimates fail beyond
 # the other.
 _FINEST, _COARSEST = 1e-12, 2e-4
+# What is left of the screening's error is extrapolated from its last steps, and DIIS is uneven.
+ITERATION_SAFETY = 2
 # MP2 attains the bound on the energy, and takes the error of the nodes in both transitions.
 FIRST_ORDER_FACTOR = 3
 # A fit of L in w errs to both sides, so it moves an energy less than a bias of its size would.

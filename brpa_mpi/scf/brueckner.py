@@ -36,14 +36,6 @@ def self_energy(rows: Rows, sigma: Array, channel: Channel, blocks: str) -> Arra
     return half + rows.transposed(half)
 
 
-class _Mixer(Mixer):
-    def step_after_jump(self, output: Array, before: Array) -> None:
-        self._least = self._milestone = self.residual(output)
-        self._idle, self.best = 0, self.focks
-        update, before = self._shifted(output - self.focks), self._shifted(before - self.focks)
-        self.focks = self.focks + self._diis.move(update, before)
-
-
 @dataclass(frozen=True)
 class Evaluation:
     """The correlation on a cycle's orbitals, and this rank's part of the Sigma that it gives."""
@@ -85,8 +77,8 @@ class BruecknerCycle:
     def held(self) -> HeldExchange | None:
         return self._exchange.held
 
-    def _new_mixer(self, focks: Array, damping: Damping) -> _Mixer:
-        return _Mixer(self._active.rows, focks, self._active.electrons, damping, _PATIENCE)
+    def _new_mixer(self, focks: Array, damping: Damping) -> Mixer:
+        return Mixer(self._active.rows, focks, self._active.electrons, damping, _PATIENCE)
 
     def evaluate(self) -> Evaluation:
         """The correlation and Sigma on the present orbitals."""

@@ -88,7 +88,7 @@ class ExchangeModel:
         """Whether an estimate with this `error` serves a cycle, which may be an `early` one."""
         if early:
             return error <= budget.EARLY_CYCLE_FACTOR * self._tol
-        return error <= self._tol
+        return error <= budget.HELD_EXCHANGE.allowed(self._tol)
 
     def is_due(self, error: float, residual: float, gap: float, exchange_ratio: float) -> bool:
         """An inaccurate estimate is renewed once further cycles would converge on its error."""

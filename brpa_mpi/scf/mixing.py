@@ -66,6 +66,13 @@ class Mixer:
             self._milestone, self._idle = residual, 0
         self.focks = self.focks + self._diis.move(self._shifted(output - self.focks))
 
+    def step_after_jump(self, output: Array, before: Array) -> None:
+        """As `step`, if F_out has just changed by a constant: it would have been `before`."""
+        self._least = self._milestone = self.residual(output)
+        self._idle, self.best = 0, self.focks
+        update, before = self._shifted(output - self.focks), self._shifted(before - self.focks)
+        self.focks = self.focks + self._diis.move(update, before)
+
     def _shifted(self, change: Array) -> Array:
         """A level shift s scales each rotation by w / (w + s), and leaves the fixed point alone."""
         if not self._damping.level_shift:

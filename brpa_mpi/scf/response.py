@@ -40,7 +40,7 @@ def expected_response(
             for c in channels
         ]
         miss = _flat(blocks) + w * rotation
-        if math.sqrt(2 * channels[0].weight * rows.team.total(miss @ miss)) <= error:
+        if math.sqrt(2 * channels[0].weight * rows.team.total(float(miss @ miss))) <= error:
             return response
         rotation += diis.move(-miss / w)
         half = np.zeros_like(focks)

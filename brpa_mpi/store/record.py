@@ -20,7 +20,7 @@ from brpa_mpi.formats.text import read_bytes
 from brpa_mpi.parallel.launcher import library_version
 from brpa_mpi.parallel.runtime import PartialSum
 from brpa_mpi.parallel.team import Team
-from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
+from brpa_mpi.result import Cycle, HeldExchange, Orbitals, Result, Snapshot
 from brpa_mpi.store.hdf5 import Tree
 from brpa_mpi.store.reading import naming_damage, read_tree
 from brpa_mpi.version import __version__
@@ -80,6 +80,7 @@ def to_tree(record: Record) -> Tree:
             "e_hf": snapshot.e_hf,
             "orbitals": snapshot.orbitals._asdict(),
             "reference": snapshot.reference._asdict() if snapshot.reference else None,
+            "held": snapshot.held._asdict() if snapshot.held else None,
             "loop": vars(record.partial) if record.partial else None,
         }
     return tree
@@ -127,7 +128,8 @@ def _from_tree(tree: Tree) -> Record:
     elif saved := tree.get("checkpoint"):
         reference = _built(Orbitals, saved["reference"]) if "reference" in saved else None
         orbitals = _built(Orbitals, saved["orbitals"])
-        snapshot = Snapshot(saved["stage"], orbitals, history, reference, saved.get("e_hf"))
+        held = _built(HeldExchange, saved["held"]) if "held" in saved else None
+        snapshot = Snapshot(saved["stage"], orbitals, history, reference, saved.get("e_hf"), held)
         partial = _built(PartialSum, saved["loop"]) if "loop" in saved else None
     settings = json.loads(tree["input"].pop("settings"))
     return Record(

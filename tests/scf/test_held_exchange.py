@@ -1,9 +1,11 @@
 """The Brueckner cycle's held exchange, and its anticipation of the Fock matrix's response."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 
-from brpa_mpi import solve
+from brpa_mpi import ConvergenceError, solve
 from brpa_mpi.correlation.exchange.grid_algorithm import GridAlgorithm
 from brpa_mpi.models import hubbard, hydrogen, lattice, ring
 from brpa_mpi.parallel.rows import Rows
@@ -46,6 +48,19 @@ def test_holding_keeps_tol_in_the_energy_and_in_sigma(name, method, evaluations)
     assert found.self_energy == pytest.approx(exact.self_energy, abs=tol)
     assert len(evaluations) < found.cycles
     assert name != "ring" or [request.early for request in evaluations] == [True, False]
+
+
+def test_a_resumed_run_repeats_no_evaluation(evaluations, folder):
+    model = MODELS["ring"]()
+    whole = solve(model, "brpa", "quartic")
+    evaluations.clear()
+    for _ in range(2 * whole.cycles):
+        with suppress(ConvergenceError):
+            resumed = solve(model, "brpa", "quartic", output="a.h5", max_cycle=2)
+            break
+    assert resumed.cycles_resumed >= 4
+    assert [request.early for request in evaluations] == [True, False]
+    assert resumed.e_tot == pytest.approx(whole.e_tot, abs=22e-7)
 
 
 def test_the_expected_response_is_that_of_a_small_step(team, monkeypatch):

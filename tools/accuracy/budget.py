@@ -1,7 +1,7 @@
 """The error of each source in brpa_mpi/budget.py alone, over its share, on random systems.
 
-One source keeps its allowance while all others get a thousandth of theirs. The reference is the same
-calculation with that source tightened too. A figure below 1 shows that the source's slack is sound.
+One source keeps its allowance while all others get a thousandth of theirs. The reference is the
+same calculation with that source tightened too. A figure below 1 shows that the slack is sound.
 """
 
 import argparse

@@ -82,8 +82,6 @@ class AmplitudeSolver:
                     direct = frequencies.node_energy(pairs.rows, nodes, sums, self._kernel)
                     amplitudes = Amplitudes(nodes, self._kernel, direct)
                     if exchange_ratio:
-                        allowed = budget.EXCHANGE_SCREENING.allowed(request.error)
-                        error = relative_error(allowed, size)
                         amplitudes = self._for_exchange(
                             sums, coupling, amplitudes, error, exchange_ratio
                         )
@@ -125,7 +123,7 @@ class AmplitudeSolver:
         self, sums: Array, coupling: Coupling, nodes: Interpolation, request: Request, error: float
     ) -> Ring:
         solver = Screening(sums, nodes, self._kernel, coupling, self._runtime, request.early)
-        ring = solver.solve(error, self._warm_start(nodes))
+        ring = solver.solve(error / budget.ITERATION_SAFETY, self._warm_start(nodes))
         self.sizes["screening steps"] = solver.steps
         if request.sigma:
             self._last = nodes, ring.screening
