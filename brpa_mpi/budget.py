@@ -59,7 +59,9 @@ ROUNDING = Source("Single precision", 0.04, slack=5.0)
 BAND_ROUNDING = Source("Single precision in bands", 0.1, slack=3.0)
 # The estimate is of the error before the extrapolation that removes most of it.
 VIRTUAL_SPACES = Source("Truncating the virtual spaces of local orbitals", 0.3, slack=1.5)
-LOCAL_TERMS = Source("Dropping weak terms of the denominator and the screening", 0.15)
+# The estimate is a term's norm, and its contributions to the energy have both signs.
+LOCAL_TERMS = Source("Dropping weak terms of the denominator and the screening", 0.15, slack=2.0)
+# As ROUNDING; the many small products of the pairs average further.
 LOCAL_ROUNDING = Source("Single precision on local orbitals", 0.05, slack=16.0)
 # The paper's algorithms hold their direct energy against the frequency integral.
 INNER_LOOP = Source("The paper's inner iteration", 0.03)

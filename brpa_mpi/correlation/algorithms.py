@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from brpa_mpi import budget
 from brpa_mpi.correlation.exchange.cubic import Cubic
+from brpa_mpi.correlation.exchange.local.algorithm import Local
 from brpa_mpi.correlation.exchange.quartic import Quartic
 from brpa_mpi.correlation.exchange.quintic import Quintic
 from brpa_mpi.correlation.interface import Algorithm
@@ -21,8 +22,15 @@ from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.parallel.runtime import Runtime
 
-PRODUCTION: dict[str, type[Algorithm]] = {"cubic": Cubic, "quartic": Quartic, "quintic": Quintic}
+PRODUCTION: dict[str, type[Algorithm]] = {
+    "cubic": Cubic,
+    "quartic": Quartic,
+    "quintic": Quintic,
+    "local": Local,
+}
 PAPER: dict[str, type[Algorithm]] = {"conventional": Conventional, "contour": Contour}
+# What `auto` chooses from; the first wins a tie. `local` runs on a grid too, but gains nothing.
+_FOR_GRIDS, _FOR_THREE_INDEX = ("cubic", "quartic", "quintic"), ("quintic", "local")
 
 
 def cycle_cost(name: str, workload: Workload) -> list[Cost]:
@@ -32,17 +40,16 @@ def cycle_cost(name: str, workload: Workload) -> list[Cost]:
 
 def choose_algorithm(name: str, workload: Workload) -> str:
     """Check `name`, or resolve `auto`. The ranks must play no part in the answer."""
-    if not workload.on_grid:
-        if name not in ("auto", "quintic"):
-            raise InputError(
-                f"algorithm {name} needs a grid Hamiltonian, with (ii|jj) terms alone; "
-                "three-index integrals take quintic or auto"
-            )
-        return "quintic"
+    if not workload.on_grid and name not in ("auto", *_FOR_THREE_INDEX):
+        raise InputError(
+            f"algorithm {name} needs a grid Hamiltonian, with (ii|jj) terms alone; "
+            "three-index integrals take quintic, local or auto"
+        )
     if name in PAPER and workload.request.amplitudes == "adiabatic":
         raise InputError(f"the paper defines no {name} algorithm for rpa+ac-sosex; use auto")
     if name == "auto":
-        return min(PRODUCTION, key=lambda name: sum(s.total for s in cycle_cost(name, workload)))
+        candidates = _FOR_GRIDS if workload.on_grid else _FOR_THREE_INDEX
+        return min(candidates, key=lambda name: sum(s.total for s in cycle_cost(name, workload)))
     return name
 
 

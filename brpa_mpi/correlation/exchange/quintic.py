@@ -27,8 +27,8 @@ from brpa_mpi.parallel.runtime import Runtime, Sums
 PAIRS_PER_PRODUCT = 1024  # rows of T at a time: enough for GEMM, and they stay in the cache
 # Denominators are exact here, so an error in L reaches only the part of the exchange energy that
 # screening removes. That is about a tenth of the direct energy, and at most half.
-_SCREENED_EXCHANGE = 0.2
-_MOST_EXCHANGE = 0.5  # of the direct energy, as for two electrons
+SCREENED_EXCHANGE = 0.2
+MOST_EXCHANGE = 0.5  # of the direct energy, as for two electrons
 
 
 def block_bytes(max_memory: float) -> float:
@@ -38,7 +38,7 @@ def block_bytes(max_memory: float) -> float:
 
 def _in_single_precision(request: Request, size: int, direct: float) -> bool:
     """Whether ring amplitudes with this `direct` energy are built and contracted in it."""
-    exchange, allowed = _MOST_EXCHANGE * abs(direct), budget.BAND_ROUNDING.allowed(request.error)
+    exchange, allowed = MOST_EXCHANGE * abs(direct), budget.BAND_ROUNDING.allowed(request.error)
     return not request.sigma and precision_for(request, size, exchange, allowed) is np.float32
 
 
@@ -100,7 +100,7 @@ class Quintic(Algorithm):
         amplitudes = None  # first-order ones need no grid here
         if self.request.amplitudes != "first-order":
             amplitudes = self._solver(
-                pairs, self.request, _SCREENED_EXCHANGE * self.request.exchange
+                pairs, self.request, SCREENED_EXCHANGE * self.request.exchange
             )
         self.sizes = dict(self._solver.sizes)
         if amplitudes and not self.request.exchange:
@@ -143,7 +143,7 @@ class _Loop:
         if _in_single_precision(request, self._kernel.size, ring.direct):
             vertices = pairs.single_vertices
             self._kernel = self._kernel.in_precision(np.float32, pairs.rows)
-        error = budget.BANDS.allowed(request.error) / (_MOST_EXCHANGE * abs(ring.direct) + 1e-300)
+        error = budget.BANDS.allowed(request.error) / (MOST_EXCHANGE * abs(ring.direct) + 1e-300)
         return [
             _Spin(channel, bare, dress_in_bands(ring, bare, channel.transitions, error, run))
             for channel, bare in zip(pairs.channels, vertices, strict=True)

@@ -14,8 +14,12 @@ from brpa_mpi.correlation.precision import UNIT_ROUNDOFF, rounded
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.exponentials import Functions
+
+# A sum of squares loses its smallest terms, which lowers it by up to this many rounding units.
+_BIAS = 2.0
 
 
 class ExplicitPairs(Pairs):
@@ -44,7 +48,7 @@ class ExplicitPairs(Pairs):
         shapes, n = min(work.nodes, 4) + 0.5, work.size
         time = shapes * work.pairs * n * (1.3 * n + 150) * work.blas_slowdown
         vertices = 12.0 * work.pairs * n  # in both precisions
-        return Cost(time, 0, vertices + work.stack_bytes, private_bytes=work.stack_bytes / 2)
+        return Cost(time, 0, vertices, work.stack_bytes, 1.2 * work.stack_bytes)
 
     @cached_property
     def single_vertices(self) -> list[Array]:
@@ -63,39 +67,58 @@ class ExplicitPairs(Pairs):
     ) -> tuple[Array, float]:
         team, size = self.runtime.team, self.vertices[0].shape[-1]
         singles = self.single_vertices if self._single else self.vertices
-        packed = np.zeros((len(functions(np.array([self.lo]))), size * (size + 1) // 2))
-        reached = 0.0
+        total, reached = _PackedSums(len(functions(np.array([self.lo]))), size), 0.0
         for channel, *vertex in zip(self.channels, self.vertices, singles, strict=True):
             w, rows = channel.transitions.ravel(), [x.reshape(-1, size) for x in vertex]
-            for band in team.deal(bands(w)):
+            for band in team.deal(all_bands := bands(w)):
                 fit = fit_band(channel.weight * functions(w[band]), error / 2, probes)
                 reached = max(reached, fit.error)
-                # The rounding of a term, in a shape that is up to twice as large.
-                weak = 2 * np.sqrt(len(band)) * UNIT_ROUNDOFF * fit.sizes <= error / 2
+                # Each band's sum rounds on its own, so their errors average.
+                rounding = (_BIAS + np.sqrt(len(band) / len(all_bands))) * UNIT_ROUNDOFF
+                weak = rounding * fit.sizes <= error / 2
                 chosen = {x: rows[x][band] for x in set(weak.tolist())}
-                _add_band(packed, fit, [chosen[x] for x in weak])
-        packed, total = team.sum(packed), team.shared.empty((len(packed), size, size))
-        own = list(team.deal(range(len(packed))))
-        for f in own:
-            upper = dtfttr(size, packed[f])[0]
-            np.add(upper, upper.T, out=total[f])
-            np.fill_diagonal(total[f], upper.diagonal())
-        team.shared.assemble(total, own, np.s_[:, self.rows.own])
-        return self.rows.part(total), max(team.gather(reached))
+                total.add_band(fit, [chosen[x] for x in weak])
+        return total.part(self.rows), max(team.gather(reached))
 
 
-def _add_band(packed: Array, fit: BandFit, rows: Sequence[Array]) -> None:
-    """One symmetric rank-k update for each shape, of its own copy of the `rows` of B.
+class _PackedSums:
+    """One rank's terms of `count` symmetric matrices, in LAPACK's rectangular full packed form."""
 
-    Results are in LAPACK's rectangular full packed form.
-    """
-    shapes, coefficients = fit.shapes.copy(), fit.coefficients.copy()
-    shapes[1:] += shapes[0]  # now none is negative
-    coefficients[:, 0] -= coefficients[:, 1:].sum(axis=1)
-    grams = []
-    for shape, bare in zip(shapes, rows, strict=True):
-        factor = (bare * np.sqrt(shape.clip(min=0)).astype(bare.dtype)[:, None]).T
-        update, gram = get_lapack_funcs("sfrk", (factor,)), np.empty(packed.shape[1], bare.dtype)
-        grams.append(update(*factor.shape, 1, factor, 0, gram, overwrite_c=True))
-    for part in blocks(packed.shape[1], 4096):
-        packed[:, part] += coefficients @ np.array([gram[part] for gram in grams], float)
+    def __init__(self, count: int, size: int) -> None:
+        self._size, self._packed = size, np.zeros((count, size * (size + 1) // 2))
+        self._grams: list[Array] = []  # that are yet to be added, with their coefficients
+        self._coefficients: list[Array] = []
+
+    def add_band(self, fit: BandFit, rows: Sequence[Array]) -> None:
+        """One symmetric rank-k update for each shape, of its own copy of the `rows` of B."""
+        shapes, coefficients = fit.shapes.copy(), fit.coefficients.copy()
+        shapes[1:] += shapes[0]  # now none is negative
+        coefficients[:, 0] -= coefficients[:, 1:].sum(axis=1)
+        for shape, bare in zip(shapes, rows, strict=True):
+            factor = (bare * np.sqrt(shape.clip(min=0)).astype(bare.dtype)[:, None]).T
+            update = get_lapack_funcs("sfrk", (factor,))
+            gram = np.empty(self._packed.shape[1], bare.dtype)
+            self._grams.append(update(*factor.shape, 1, factor, 0, gram, overwrite_c=True))
+        self._coefficients.append(coefficients)
+        # A pass over the sums is bound by memory, so it waits for as many bytes of updates.
+        if sum(gram.nbytes for gram in self._grams) >= self._packed.nbytes:
+            self._add_updates()
+
+    def _add_updates(self) -> None:
+        if not self._grams:
+            return
+        coefficients = np.hstack(self._coefficients)
+        for part in blocks(self._packed.shape[1], 4096):
+            self._packed[:, part] += coefficients @ np.array([x[part] for x in self._grams], float)
+        self._grams, self._coefficients = [], []
+
+    def part(self, rows: Rows) -> Array:
+        """This rank's rows of the sums over all ranks, none of which is ever whole. Collective."""
+        self._add_updates()
+        part = np.empty((len(self._packed), len(rows), self._size))
+        for packed, matrix in zip(self._packed, part, strict=True):
+            lower = dtfttr(self._size, packed)[0].T
+            np.fill_diagonal(lower, lower.diagonal() / 2)
+            half = rows.reduce_scatter(lower)
+            np.add(half, rows.transposed(half), out=matrix)
+        return part
