@@ -12,6 +12,7 @@ from brpa_mpi.correlation.algorithms import PRODUCTION, choose_algorithm, cycle_
 from brpa_mpi.correlation.request import transition_range
 from brpa_mpi.correlation.workload import Cost
 from brpa_mpi.errors import InputError
+from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian
 from brpa_mpi.parallel.resources import format_bytes, node_memory
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
@@ -50,6 +51,10 @@ class Plan:
         depth = history_depth(setup.spins * setup.hamiltonian.size**2)
         # Rank 0 alone holds the SCF's matrices and their history.
         self._hartree_fock = Cost(private_bytes=matrix * (12 + min(depth, 8)))
+        if isinstance(molecule := setup.hamiltonian, MolecularHamiltonian):
+            stored, own = molecule.mean_field_memory(ranks)
+            stored += self._hartree_fock.private_bytes
+            self._hartree_fock = Cost(*molecule.mean_field_cost(ranks), stored, ranks * own)
         self._root = matrix * (6 + 2 * min(depth, self.cycles)) * setup.request.sigma
         shared, private = setup.hamiltonian.memory(ranks)
         self._shared = shared + matrix * (1 + 2 * setup.request.sigma)
@@ -60,7 +65,9 @@ class Plan:
             own = step.private_bytes + step.split_bytes / self._ranks
             return step.shared_bytes + ranks_counted * own + self._root
 
-        peak = max([self._hartree_fock.private_bytes, *map(step_bytes, self._steps)])
+        scf = self._hartree_fock
+        first = scf.private_bytes + scf.shared_bytes + ranks_counted * scf.split_bytes / self._ranks
+        peak = max([first, *map(step_bytes, self._steps)])
         return self._shared + ranks_counted * self._private + peak
 
     @property
@@ -76,7 +83,9 @@ class Plan:
         """In DGEMM flops, for the whole run."""
         hamiltonian, work = self._setup.hamiltonian, self._work
         diagonalisation = 18.0 * self._setup.spins * hamiltonian.size**3
-        fock = 0.0 if work.on_grid else 120.0 * hamiltonian.size**4
+        scf = self._hartree_fock  # a molecule has its own estimate
+        fock = 0.0 if work.on_grid or scf.total else 120.0 * hamiltonian.size**4
+        on_root = scf.serial + (8 + self.cycles) * (diagonalisation + fock)
         shared = sum(step.parallel / min(self._ranks, max(step.items, 1)) for step in self._steps)
         # The screening refills two stacks of M matrices in each step; an allreduce sends twice.
         traffic = 2 * 2 * 8.0 * work.nodes * work.size**2 * 0.6 * work.digits * work.screened
@@ -84,8 +93,8 @@ class Plan:
         cycles = self.cycles * (0.65 if self._setup.request.sigma else 1)
         serial = sum(step.serial for step in self._steps)
         return {
-            "split over ranks": cycles * shared,
-            "on rank 0": (8 + self.cycles) * (diagonalisation + fock) + self.cycles * serial,
+            "split over ranks": cycles * shared + scf.parallel,
+            "on rank 0": on_root + self.cycles * serial,
             "between nodes": cycles * traffic * _FLOPS_PER_BYTE * (self._ranks > self._per_node),
         }
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.molecules import direct_jk
-from brpa_mpi.molecules.fitted_jk import FittedJK, fit_bytes, fit_flops
+from brpa_mpi.molecules.fitted_jk import fitted_jk, fitted_jk_flops
+from brpa_mpi.molecules.fitted_pairs import FittedPairs, fitted_pairs_bytes, fitted_pairs_flops
 from brpa_mpi.molecules.fitting_sets import auxiliary_molecule
 from brpa_mpi.molecules.mean_field import integral_kind
 from brpa_mpi.molecules.three_index import Pairs
@@ -33,7 +34,7 @@ class CoulombExchange:
             lambda: (*integral_kind(mf), 1e6 * mf.max_memory)
         )
         self._is_stored = team.broadcast(mf._eri is not None)
-        self._fits: dict[float | None, FittedJK] = {}
+        self._fits: dict[float | None, FittedPairs] = {}
         self._direct: dict[float | None, direct_jk.DirectJK] = {}
 
     @cached_property
@@ -63,8 +64,8 @@ class CoulombExchange:
     ) -> Array:
         """[J, K] in the fitting set. Collective."""
         if omega not in self._fits:
-            self._fits[omega] = FittedJK(self.pairs, self.fitting_set[0], omega, team)
-        return self._fits[omega](densities, with_k, single)
+            self._fits[omega] = FittedPairs(self.pairs, self.fitting_set[0], omega, team)
+        return fitted_jk(self._fits[omega], densities, with_k, single)
 
     def _on_one_rank(self, densities: Array, with_k: bool, omega: float | None) -> Array:
         mf = self.mf
@@ -112,7 +113,7 @@ class CoulombExchange:
         if self.kind == "own":
             return 0.0
         shape = self.fitting_set[0].nao, max(self.mf.mol.nelec)
-        needed = self._fit_count * fit_bytes(self.pairs, *shape, ranks)
+        needed = self._fit_count * fitted_pairs_bytes(self.pairs, *shape, ranks)
         return needed if self.kind == "fitted" or needed < self._spare else 0.0
 
     def spare_bytes(self, ranks: int) -> float:
@@ -127,7 +128,8 @@ class CoulombExchange:
             pure = hasattr(mf, "xc") and not mf._numint.is_hybrid_xc(mf.xc)
             occupied = 0 if pure else sum(set(mf.mol.nelec))
             cycles = SCF_CYCLES + (builds - EXACT_BUILDS) * (self.kind == "fitted")
-            time = fit_flops(self.pairs, self.fitting_set[0].nao, occupied, cycles) / ranks
+            shape = self.pairs, self.fitting_set[0].nao
+            time = (fitted_pairs_flops(*shape) + cycles * fitted_jk_flops(*shape, occupied)) / ranks
         else:
             builds += SCF_CYCLES - EXACT_BUILDS
         if self.kind != "fitted":

@@ -15,10 +15,17 @@ from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.factorised import decompose, integral_threshold, transform, unpack
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel
 from brpa_mpi.molecules.coulomb_exchange import SCF_CYCLES, CoulombExchange
+from brpa_mpi.molecules.fitted_pairs import FittedPairs, fitted_pairs_bytes
 from brpa_mpi.molecules.fitting_sets import auxiliary_molecule
 from brpa_mpi.molecules.potentials import grid_bytes, grid_flops
 from brpa_mpi.molecules.pseudopotentials import describe_ecp
-from brpa_mpi.molecules.vertex import fitted_vertex, vertex_bytes, vertex_flops
+from brpa_mpi.molecules.vertex import (
+    fitted_vertex,
+    stored_vertex,
+    stored_vertex_flops,
+    vertex_bytes,
+    vertex_flops,
+)
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
@@ -42,7 +49,7 @@ def fixed_basis(orbitals: Array, overlap: Array) -> Array:
 class MolecularHamiltonian(Hamiltonian):
     """Made collectively. `basis[ao, p]` is orthonormal, and the same on every rank.
 
-    With `keep`, all three-index integrals stay in memory, for the cycles of an SCF.
+    With `keep`, the three-index integrals stay in memory for a self-consistent method.
     PySCF caches integrals on `mf`, so a user's object must be passed as a working copy.
     """
 
@@ -64,7 +71,8 @@ class MolecularHamiltonian(Hamiltonian):
         self.basis, self._mf, self._keep = basis, mf, keep
         self.coulomb_exchange = CoulombExchange(mf, tol, keep, team)
         self._core = team.on_root(lambda: basis.T @ mf.get_hcore() @ basis, shared=True)
-        self._factor: Array | None = None  # [p, q, P]
+        self._factor: Array | None = None  # [p, q, P], of exact integrals
+        self._kept: FittedPairs | None = None
         self._auxmol = None
         self._fits_mean_field = team.broadcast(getattr(mf, "with_df", None) is not None)
         if isinstance(auxbasis, str) and auxbasis.lower() == "exact":
@@ -115,7 +123,8 @@ class MolecularHamiltonian(Hamiltonian):
         """
         if self._auxmol is None or self._keep or self._fits_mean_field:
             densities = orbitals.densities(self.nelec)
-            energy = self.energy(densities, self._whole_fock(runtime, densities))
+            focks = self._whole_fock(runtime, densities)
+            energy = self.energy_of_parts(Rows(Team(), self.size), densities, focks)
         else:
             runtime.log.info(
                 "    e_hf is density-fitted in the same auxiliary basis, as in PySCF's RPA"
@@ -136,40 +145,50 @@ class MolecularHamiltonian(Hamiltonian):
         return float(energy + charge @ charge / 2)
 
     def vertex(self, team: Team, spin: int, left: Array, right: Array) -> Array:
-        if self._factor is None and self._keep:
-            self._factor = self._fitted(team, self.basis, self.basis)
         if self._factor is not None:
             return transform(team, self._factor, left, right)
-        return self._fitted(team, self.basis @ left, self.basis @ right)
-
-    def _fitted(self, team: Team, left: Array, right: Array) -> Array:
-        assert self._auxmol is not None
-        return fitted_vertex(team, self.coulomb_exchange.pairs, self._auxmol, left, right)
+        pairs, orbitals = self.coulomb_exchange.pairs, (self.basis @ left, self.basis @ right)
+        if not self._keep:
+            return fitted_vertex(team, pairs, self._auxmol, *orbitals)
+        if self._kept is None or self._kept.team is not team:
+            self._kept = FittedPairs(pairs, self._auxmol, None, team)
+        return stored_vertex(self._kept, self.kernel.size, *orbitals)
 
     def vertex_cost(self, left: int, right: int) -> float:
-        size, auxiliary = self.size, self.kernel.size
-        if self._keep or self._auxmol is None:
-            return 3.0 * left * size * (size + right) * auxiliary
-        return vertex_flops(self.coulomb_exchange.pairs, auxiliary, left, right)
+        if self._auxmol is None:
+            return 3.0 * left * self.size * (self.size + right) * self.kernel.size
+        flops = stored_vertex_flops if self._keep else vertex_flops
+        return flops(self.coulomb_exchange.pairs, self.kernel.size, left, right)
 
-    def mean_field_cost(self, ranks: int) -> float:
-        """The time of the SCF and of later Fock matrices on so many ranks, in DGEMM flops."""
+    def mean_field_cost(self, ranks: int) -> tuple[float, float]:
+        """The time of the SCF and of later Fock matrices on so many ranks, in DGEMM flops.
+
+        The first part is that of the potentials, and the second that of the rest, on rank 0.
+        """
         integrals = self.coulomb_exchange
         on_rank_0 = SCF_CYCLES * _FLOPS_OF_A_CYCLE * len(set(self.nelec)) * self.size**3
-        return integrals.flops(ranks) + grid_flops(integrals, ranks) + on_rank_0
+        return integrals.flops(ranks) + grid_flops(integrals, ranks), on_rank_0
 
     def mean_field_memory(self, ranks: int) -> tuple[float, float]:
-        """The part of `memory` that is free again after the SCF, unless `keep` holds."""
+        """Bytes that the SCF takes beyond `memory`: on one node, and on each rank."""
+        integrals, (shared, own) = self.coulomb_exchange, self._lasting_bytes(ranks)
+        needed = integrals.fit_bytes(ranks) + grid_bytes(integrals, ranks)
+        return integrals.stored_bytes(ranks) - shared, needed - own
+
+    def _lasting_bytes(self, ranks: int) -> tuple[float, float]:
+        """Of the SCF's integrals, for the Fock matrices of a self-consistent method."""
         integrals = self.coulomb_exchange
-        own = integrals.fit_bytes(ranks) + grid_bytes(integrals, ranks)
-        return integrals.stored_bytes(ranks), own
+        fit = integrals.fit_bytes(ranks) * (integrals.kind == "fitted")
+        return (integrals.stored_bytes(ranks), fit) if self._keep else (0.0, 0.0)
 
     def memory(self, ranks: int) -> tuple[float, float]:
-        held = (self._keep or self._auxmol is None) * 16.0 * self.size**2 * self.kernel.size
-        left, pairs = self.size if self._keep else max(self.nelec), self.coulomb_exchange.pairs
-        work = vertex_bytes(pairs, self.kernel.size, left, ranks) * (self._auxmol is not None)
-        shared, own = self.mean_field_memory(ranks)
-        return held + shared, _PYSCF_BYTES + (own + work if self._keep else max(own, work))
+        shared, own = self._lasting_bytes(ranks)
+        shape = self.coulomb_exchange.pairs, self.kernel.size, max(self.nelec), ranks
+        if self._auxmol is None:
+            shared += 16.0 * self.size**2 * self.kernel.size
+        else:
+            own += fitted_pairs_bytes(*shape) if self._keep else vertex_bytes(*shape)
+        return shared, _PYSCF_BYTES + own
 
     def describe(self) -> str:
         integrals = self.coulomb_exchange

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from brpa_mpi.arrays import Array, even_width
+from brpa_mpi.molecules.fitted_pairs import FittedPairs
 from brpa_mpi.molecules.three_index import FLOPS_PER_INTEGRAL, Pairs, ThreeIndexIntegrals
 from brpa_mpi.parallel.team import Team
 
@@ -18,12 +19,11 @@ def fitted_vertex(team: Team, pairs: Pairs, auxmol: Any, left: Array, right: Arr
     """B for the orbitals with these AO coefficients. Ranks split Q, and then pq. Collective."""
     integrals, size = ThreeIndexIntegrals(pairs, auxmol), auxmol.nao
     vertex = team.shared.zeros((left.shape[1], right.shape[1], size))
-    offsets, left = auxmol.ao_loc, np.ascontiguousarray(left)
+    offsets = auxmol.ao_loc
     edges = np.searchsorted(offsets, range(0, size, _chunk_width(size, team.size)))
     for first, last in team.deal(list(pairwise(np.unique([*edges, auxmol.nbas]).tolist()))):
-        half = pairs.half_transform(integrals.compute(pairs.runs, first, last).T.copy(), left)
-        block = (right.T @ half.reshape(len(half), -1)).reshape(-1, *half.shape[1:])
-        vertex[:, :, offsets[first] : offsets[last]] = block.swapaxes(0, 1)
+        chunk = integrals.compute(pairs.runs, first, last).T.copy()
+        vertex[:, :, offsets[first] : offsets[last]] = _transformed(pairs, chunk, left, right)
     team.shared.add_up(vertex)
 
     def padded_whitening() -> Array:
@@ -41,6 +41,21 @@ def fitted_vertex(team: Team, pairs: Pairs, auxmol: Any, left: Array, right: Arr
     return vertex
 
 
+def stored_vertex(fit: FittedPairs, size: int, left: Array, right: Array) -> Array:
+    """As `fitted_vertex`, for `size` fitting functions whose integrals are at hand. Collective."""
+    vertex = fit.team.shared.zeros((left.shape[1], right.shape[1], size))
+    for chunk, columns in zip(fit.chunks, fit.columns, strict=True):
+        vertex[:, :, columns] = _transformed(fit.pairs, chunk, left, right)
+    return fit.team.shared.add_up(vertex)
+
+
+def _transformed(pairs: Pairs, chunk: Array, left: Array, right: Array) -> Array:
+    """[p, q, P] from chunk[mn, P]."""
+    half = pairs.half_transform(chunk, np.ascontiguousarray(left))
+    block = right.T @ half.reshape(len(half), -1)
+    return block.reshape(right.shape[1], *half.shape[1:]).swapaxes(0, 1)
+
+
 def _chunk_width(auxiliary: int, ranks: int) -> int:
     widest = np.clip(auxiliary // (_CHUNKS_PER_RANK * max(ranks, 2)), _NARROWEST, _WIDEST)
     return even_width(auxiliary, int(widest))
@@ -52,8 +67,13 @@ def vertex_bytes(pairs: Pairs, auxiliary: int, left: int, ranks: int) -> float:
     return max(chunk, 32.0 * auxiliary**2)
 
 
+def stored_vertex_flops(pairs: Pairs, auxiliary: int, left: int, right: int) -> float:
+    """The time of `stored_vertex`, in DGEMM flops."""
+    return 3.0 * auxiliary * left * (2 * pairs.count + pairs.mol.nao * right)
+
+
 def vertex_flops(pairs: Pairs, auxiliary: int, left: int, right: int) -> float:
     """The time of `fitted_vertex`, in DGEMM flops."""
-    transformation = 3.0 * left * (2 * pairs.count + pairs.mol.nao * right)
+    transformation = stored_vertex_flops(pairs, auxiliary, left, right)
     whitening = 2.4 * left * right * auxiliary
-    return auxiliary * (FLOPS_PER_INTEGRAL * pairs.count + transformation + whitening)
+    return transformation + auxiliary * (FLOPS_PER_INTEGRAL * pairs.count + whitening)

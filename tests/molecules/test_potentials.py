@@ -11,9 +11,11 @@ pytest.importorskip("pyscf")
 
 from pyscf import df, dft, gto, scf
 
-from brpa_mpi.molecules import direct_jk, fitted_jk
+from brpa_mpi.molecules import direct_jk
+from brpa_mpi.molecules.fitted_jk import fitted_jk
+from brpa_mpi.molecules.fitted_pairs import FittedPairs
 from brpa_mpi.molecules.three_index import Pairs
-from brpa_mpi.molecules.vertex import fitted_vertex
+from brpa_mpi.molecules.vertex import fitted_vertex, stored_vertex
 from brpa_mpi.molecules.xc_grid import XcGrid
 
 pytestmark = pytest.mark.collective
@@ -49,28 +51,38 @@ def test_only_negligible_pairs_are_left_out(basis):
 
 @pytest.mark.parametrize(("cart", "omega"), [(False, None), (True, None), (False, -0.3)])
 def test_fitted_matrices(cart, omega, team, monkeypatch):
-    monkeypatch.setattr(fitted_jk, "_BATCH_BYTES", 5e4)
+    monkeypatch.setattr("brpa_mpi.molecules.fitted_pairs._BATCH_BYTES", 5e4)
     mol = molecule(cart)
-    fit = fitted_jk.FittedJK(Pairs(mol, 1e-7), df.make_auxmol(mol, FIT), omega, team)
+    fit = FittedPairs(Pairs(mol, 1e-7), df.make_auxmol(mol, FIT), omega, team)
     expected = np.array(df.DF(mol, FIT).get_jk(densities(mol), omega=omega))
-    assert fit(densities(mol), True) == pytest.approx(expected, abs=1e-9)
-    assert fit(densities(mol), True, single=True) == pytest.approx(expected, abs=1e-5)
+    assert fitted_jk(fit, densities(mol), True) == pytest.approx(expected, abs=1e-9)
+    assert fitted_jk(fit, densities(mol), True, single=True) == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_function_that_is_given_twice_changes_no_fit(team):
     mol, shells = molecule(), gto.basis.load(FIT, "H")
     pairs = Pairs(mol, 1e-7)
     once, twice = (df.make_auxmol(mol, {"default": shells * count}) for count in (1, 2))
-    fits = [fitted_jk.FittedJK(pairs, x, None, team)(densities(mol), True) for x in (once, twice)]
+    fits = [
+        fitted_jk(FittedPairs(pairs, x, None, team), densities(mol), True) for x in (once, twice)
+    ]
     assert fits[1] == pytest.approx(fits[0], abs=1e-9)
 
 
 def test_the_vertex_gives_pyscfs_fitted_integrals(team):
     mol, rng = molecule(), np.random.default_rng(2)
     left, right = rng.normal(size=(mol.nao, 2)), rng.normal(size=(mol.nao, 3))
-    vertex = fitted_vertex(team, Pairs(mol, 1e-7), df.make_auxmol(mol, FIT), left, right)
+    pairs, auxmol = Pairs(mol, 1e-7), df.make_auxmol(mol, FIT)
+    fit = FittedPairs(pairs, auxmol, None, team)
     expected = df.DF(mol, FIT).ao2mo([left, right, left, right], compact=False)
-    assert vertex.reshape(6, -1) @ vertex.reshape(6, -1).T == pytest.approx(expected, abs=1e-8)
+    for vertex in (
+        fitted_vertex(team, pairs, auxmol, left, right),
+        stored_vertex(fit, auxmol.nao, left, right),
+    ):
+        rows = vertex.reshape(6, -1)
+        assert rows @ rows.T == pytest.approx(expected, abs=1e-8)
+    held = team.total(sum(chunk.size for chunk in fit.chunks))
+    assert held == pairs.count * auxmol.nao < 0.8 * auxmol.nao * mol.nao**2 / 2
 
 
 @pytest.mark.parametrize(("cart", "omega"), [(False, None), (True, 0.3), (False, -0.3)])

@@ -6,6 +6,7 @@ import pytest
 from brpa_mpi import InputError
 from brpa_mpi.errors import Interrupted
 from brpa_mpi.job.build import build_problem
+from brpa_mpi.job.planning import Plan
 from brpa_mpi.parallel.runtime import Runtime
 from tests.launch import JOBS
 
@@ -111,12 +112,15 @@ def test_checkpoints_are_saved_on_all_ranks_and_one_rank_can_stop_the_scf(team):
 
 
 def test_the_estimates_compute_no_integrals_and_fall_with_the_ranks(team, monkeypatch):
-    settings = {"input": JOBS / "pentacene.xyz", "basis": "cc-pvdz", "reference": "pbe"}
+    settings = {"input": JOBS / "pentacene.xyz", "basis": "cc-pvdz", "method": "hf"}
     monkeypatch.setattr(CoulombExchange, "accurate", None)
     monkeypatch.setattr(CoulombExchange, "fitted", None)
     exact, fitted = (
-        build_problem(settings | {"density_fit": fit}, team).setup.hamiltonian
-        for fit in (False, True)
+        build_problem(settings | {"density_fit": fit}, team).setup for fit in (False, True)
     )
-    assert exact.mean_field_cost(1) > 2 * fitted.mean_field_cost(1) > 6 * fitted.mean_field_cost(4)
-    assert fitted.mean_field_memory(1)[1] > 2 * fitted.mean_field_memory(8)[1]
+    slow, quick, split = (
+        Plan(setup, ranks, 1) for setup, ranks in ((exact, 1), (fitted, 1), (fitted, 8))
+    )
+    times = [plan.time_by_part()["split over ranks"] for plan in (slow, quick, split)]
+    assert times[0] > 2 * times[1] > 8 * times[2]
+    assert quick.node_bytes > 1.5 * split.node_bytes
