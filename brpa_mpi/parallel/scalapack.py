@@ -18,6 +18,8 @@ from brpa_mpi.parallel.placement import Placement
 from brpa_mpi.parallel.threads import fitted_threads
 
 _PREFIXES = {"f": "ps", "d": "pd", "F": "pc", "D": "pz"}
+# Options of BLACS, which give a sum the same bits in every run and on every rank.
+_REPEATABLE, _COHERENT = 15, 16
 
 
 class Grid:
@@ -109,6 +111,8 @@ def grid_of(placement: Placement) -> Iterator[Grid | None]:
             system = library.Csys2blacs_handle(handle(comm.handle))
             context = ctypes.c_int(system)
             library.Cblacs_gridinit(ctypes.byref(context), b"R", *placement.shape)
+            for option in (_REPEATABLE, _COHERENT):
+                library.Cblacs_set(context, option, ctypes.byref(ctypes.c_int(1)))
             yield Grid(library, context.value, placement)
             library.Cblacs_gridexit(context)
             library.Cfree_blacs_system_handle(system)

@@ -13,6 +13,7 @@ import os
 import re
 import sys
 import sysconfig
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +35,11 @@ _FAST_BLAS = (
     "armplversion",
 )
 _NEEDED = ("Csys2blacs_handle", "Cblacs_gridinit", "numroc_", "pdsyevd_", "pdgetri_")
+_TRIAL_TAG, _TRIAL_SECONDS = 2, 1.0
+_LOST_MESSAGES = (
+    "it would hang, because this MPI loses messages from other nodes that are received from any "
+    "source; with MPICH, set MPIR_CVAR_CH4_NETMOD=ofi"
+)
 
 
 class Choice(NamedTuple):
@@ -72,12 +78,30 @@ def choice(team: Team) -> Choice:
         found = team.on_root(lambda: _search(named))
         if failure := next(filter(None, team.gather(found.paths and _failure(found.paths))), None):
             found = Choice((), f"{failure}, on some ranks")
+        if found.paths and team.node_size < team.size and not _receives_from_any_source(team):
+            found = Choice((), _LOST_MESSAGES)
         if not found.paths and "force" in setting:
             raise InputError(f"BRPA_SCALAPACK=force, but ScaLAPACK cannot be used: {found.note}")
         if not found.paths and named and "off" not in named and team.is_root:
             logging.getLogger("brpa_mpi").warning("warning: LAPACK is used: %s", found.note)
         _choices[team] = found
     return _choices[team]
+
+
+def _receives_from_any_source(team: Team) -> bool:
+    """BLACS needs this. MPICH 5.0 on UCX fails it between nodes, if the message is there first."""
+    comm, inbox = team.comm, bytearray(1)
+    with team.traffic.collective():
+        sent = comm.Isend(b"?", (team.rank + 1) % team.size, _TRIAL_TAG)
+        comm.Probe((team.rank - 1) % team.size, _TRIAL_TAG)
+        request = comm.Irecv(inbox, mpi().ANY_SOURCE, _TRIAL_TAG)
+        deadline = time.monotonic() + _TRIAL_SECONDS
+        while not (received := request.Test()) and time.monotonic() < deadline:
+            time.sleep(0.001)
+        if not received:
+            request.Free()
+        sent.Wait()
+    return all(team.gather(received))
 
 
 def _search(named: tuple[str, ...]) -> Choice:

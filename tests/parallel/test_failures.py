@@ -68,3 +68,18 @@ def test_messages_over_2_gb():
     )
     job = finished([sys.executable, "-c", script], ranks=2)
     assert job.returncode == 0, job.stderr
+
+
+def test_scalapack_between_nodes_works_or_is_passed_over():
+    """MPICH takes each clique for a node. On UCX, its version 5.0 would hang in ScaLAPACK."""
+    script = """
+import numpy as np
+from brpa_mpi.parallel import linalg, rows, team
+linalg.grid_shape, linalg.placement.LARGE_SIZE = lambda *_: (1, 2), 0
+split = rows.Rows(team.team_of(), 30)
+matrix = np.cos(np.outer(range(30), range(30)))
+values = linalg.eigh(split, split.part(matrix)[None])[0]
+assert np.allclose(values, np.linalg.eigvalsh(matrix))
+"""
+    job = finished([sys.executable, "-c", script], ranks=2, MPIR_CVAR_NUM_CLIQUES="2")
+    assert job.returncode == 0, job.stderr

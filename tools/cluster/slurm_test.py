@@ -53,12 +53,14 @@ def call(*command: object) -> str:
     return done.stdout.strip()
 
 
-def wait_for(what: str, condition: Callable[[], object], seconds: float = 300) -> None:
+def wait_for(
+    what: str, condition: Callable[[], object], seconds: float = 300, pause: float = 0.3
+) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
             sys.exit(f"gave up waiting for {what}")
-        time.sleep(0.3)
+        time.sleep(pause)
 
 
 @contextmanager
