@@ -9,6 +9,7 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 
+export BRPA_STOP_SECONDS="${BRPA_STOP_SECONDS:-90}"  # of the 120 s after the signal
 srun --mpi="${BRPA_SRUN_MPI:-pmix}" brpa run "$@"
 status=$?
 if [ "$status" -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "${BRPA_MOST_REQUEUES:-50}" ]; then

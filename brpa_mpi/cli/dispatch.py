@@ -8,6 +8,7 @@ import math
 import os
 import sys
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from brpa_mpi.cli.arguments import parse
@@ -27,7 +28,7 @@ def dispatch(arguments: list[str], stop: Stop) -> int:
     try:
         with abort_on_failure(team.comm), contextlib.nullcontext() if team.is_root else silence:
             parsed = parse(arguments)
-            _start_log(sys.stderr if getattr(parsed, "json", False) else sys.stdout)
+            _start_log(sys.stderr if getattr(parsed, "json", False) else sys.stdout, stop)
             import_module(f"brpa_mpi.cli.{parsed.command}").main(parsed, team, stop)
             sys.stdout.flush()
     except BrpaError as error:
@@ -37,7 +38,7 @@ def dispatch(arguments: list[str], stop: Stop) -> int:
         team.barrier()  # some launchers end the job as soon as one rank exits
         return error.exit_status
     except BrokenPipeError:  # as after `brpa show ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard(sys.stdout)
         return 1
     except MemoryError:
         print("brpa: error: out of memory; `brpa plan` tells what a job needs", file=sys.stderr)
@@ -45,9 +46,30 @@ def dispatch(arguments: list[str], stop: Stop) -> int:
     return 0
 
 
-def _start_log(stream: Any) -> None:
+def _discard(stream: Any) -> None:
+    """Send it nowhere from now on, with what its buffer still holds."""
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+class _LogHandler(logging.StreamHandler):
+    """Falls silent when the reader of its pipe leaves, as in `brpa run ... | head`."""
+
+    def __init__(self, stream: Any, stop: Stop) -> None:
+        super().__init__(stream)
+        self._stop = stop
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if isinstance(sys.exception(), BrokenPipeError):
+            _discard(self.stream)
+            self._stop.output_is_closed = self.stream is sys.stdout
+        else:
+            super().handleError(record)
+
+
+def _start_log(stream: Any, stop: Stop) -> None:
     log = logging.getLogger("brpa_mpi")
-    log.handlers, log.propagate = [logging.StreamHandler(stream)], False
+    log.handlers, log.propagate = [_LogHandler(stream, stop)], False
     log.setLevel(logging.INFO)
 
 

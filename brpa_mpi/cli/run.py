@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from brpa_mpi.cli.arguments import settings_of
 from brpa_mpi.cli.dispatch import print_json
-from brpa_mpi.cli.stop import Stop
+from brpa_mpi.cli.stop import Stop, grace_seconds
 from brpa_mpi.errors import InputError, Interrupted
 from brpa_mpi.job.build import build_problem
 from brpa_mpi.job.keys import Settings
@@ -22,6 +22,7 @@ from brpa_mpi.scf.problem import Problem
 
 def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
     require_joined(team.size)
+    stop.enforce(team.on_root(grace_seconds), reports=team.is_root)
     settings = settings_of(arguments, team)
     if "max_time" in settings:
         stop.after(settings["max_time"])
@@ -47,7 +48,11 @@ def prepare(settings: Settings, team: Team) -> Problem:
 def run_problem(problem: Problem, team: Team, stop: Stop, overwrite: bool) -> Result:
     settings = problem.settings
     limit, output = settings.get("max_memory"), settings.get("output")
-    runtime = Runtime(team, max_memory=memory_for_rank(team, limit), wants_stop=stop)
+
+    def wants_stop() -> bool:
+        return stop() or (stop.output_is_closed and output is None)  # the result would go nowhere
+
+    runtime = Runtime(team, max_memory=memory_for_rank(team, limit), wants_stop=wants_stop)
     if "checkpoint_interval" in settings:
         runtime = replace(runtime, checkpoint_seconds=settings["checkpoint_interval"])
     try:

@@ -48,6 +48,11 @@ def _in_slurm_shell() -> bool:
     return "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))
 
 
+def started_by_hydra() -> bool:
+    """Hydra is the mpiexec of MPICH, and of the libraries that derive from it."""
+    return "MPI_LOCALNRANKS" in os.environ
+
+
 def launcher_size() -> int:
     """How many processes the launcher says it started, whether or not MPI joined them."""
     by_slurm = 0 if _in_slurm_shell() else _largest("SLURM_STEP_NUM_TASKS")

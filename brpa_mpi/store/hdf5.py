@@ -20,6 +20,7 @@ import numpy as np
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import StorageError
 from brpa_mpi.parallel.team import Team
+from brpa_mpi.parallel.watchdog import Watchdog
 from brpa_mpi.store import slabs
 
 Tree = dict[str, Any]
@@ -88,10 +89,11 @@ def write_tree(path: Path, tree: Tree, team: Team, by_slabs: bool) -> None:
             raise StorageError(f"{path} could not be written: {failure}")
 
     needed = sum(array.nbytes for array in arrays.values()) + 50_000
-    step(lambda: _write_layout(scratch, tree, deferred, needed), team.is_root)
-    if deferred:
-        step(lambda: _write_slabs(scratch, large, team), True)
-    step(lambda: _commit(scratch, path), team.is_root)
+    with Watchdog.writing(scratch):
+        step(lambda: _write_layout(scratch, tree, deferred, needed), team.is_root)
+        if deferred:
+            step(lambda: _write_slabs(scratch, large, team), True)
+        step(lambda: _commit(scratch, path), team.is_root)
 
 
 def _arrays(tree: Tree, prefix: str = "") -> Iterator[tuple[str, Array]]:
