@@ -20,7 +20,7 @@ from brpa_mpi.result import Cycle, Orbitals
 from brpa_mpi.scf import space
 from brpa_mpi.scf.guess import antiferromagnetic_start, symmetric_start
 from brpa_mpi.scf.mixing import Damping, Mixer
-from brpa_mpi.scf.rotations import Expansion, typical_transition
+from brpa_mpi.scf.rotations import Expansion, is_large_grid, typical_transition
 from brpa_mpi.scf.space import Determinant
 from brpa_mpi.scf.trust_region import Accuracy, Minimiser
 
@@ -30,6 +30,8 @@ SPLIT_FROM = 200
 _PATIENCE = 10  # DIIS cycles without progress that count as a stall
 _MOST_DIIS_CYCLES = 50
 _ALMOST_SOLVED = 1e-4  # a residual, in typical transition energies
+_HANDOVER = 0.1  # the same, from which Newton's steps usually converge
+_RETRY = 30  # if they do not, DIIS must first gain this factor
 _ADVICE = "Try unrestricted orbitals, another charge or spin, or a less symmetric geometry"
 
 
@@ -107,20 +109,29 @@ class HartreeFock:
         """DIIS, and the minimiser behind it. `is_own` if the input's orbitals are a solution."""
         state = lowest = self._determinant(start)
         mixer = Mixer(self._rows, state.focks, self._nelec, Damping(), _PATIENCE)
+        # On a large grid, a Hessian product costs an eighth of a cycle, and gains as much.
+        handover = is_large_grid(self._hamiltonian, self._rows) * _HANDOVER
         for _ in range(_MOST_DIIS_CYCLES):
             state = self._determinant(space.diagonalise(self._rows, mixer.focks))
             residual = mixer.residual(state.focks) / np.sqrt(2 * self._rows.size)
             self._record(state, residual)
             if self._team.broadcast(residual <= self._accuracy.residual(state.orbitals)):
                 return self._minimise(state) if wants_minimum else state
+            distance = residual / typical_transition(state.orbitals, self._nelec)
+            if self._team.broadcast(distance < handover):
+                found, handover = (
+                    self._minimiser.bottom(self._expand(state, canonical=False)),
+                    distance / _RETRY,
+                )
+                if found and self._team.broadcast(space.has_gap(found.orbitals, self._nelec)):
+                    return self._minimise(found) if wants_minimum else found
             if self._team.broadcast(state.energy < lowest.energy):
                 lowest = state
             mixer.step(state.focks)
             if self._team.broadcast(mixer.stalled):
                 break
         del mixer  # its history makes room for the Lanczos vectors
-        near = residual <= _ALMOST_SOLVED * typical_transition(state.orbitals, self._nelec)
-        if self._team.broadcast(near) and not wants_minimum:
+        if self._team.broadcast(distance <= _ALMOST_SOLVED) and not wants_minimum:
             found = self._minimiser.nearby_solution(self._expand(state), keep_flat=is_own)
             if found:
                 return found
@@ -134,11 +145,11 @@ class HartreeFock:
         self._runtime.poll()
         return space.determinant(self._hamiltonian, self._rows, orbitals)
 
-    def _expand(self, state: Determinant) -> Expansion:
-        return Expansion(self._hamiltonian, self._rows, state, self._runtime.poll)
+    def _expand(self, state: Determinant, canonical: bool = True) -> Expansion:
+        return Expansion(self._hamiltonian, self._rows, state, self._runtime.poll, canonical)
 
-    def _visit(self, state: Determinant) -> Expansion:
-        point = self._expand(state)
+    def _visit(self, state: Determinant, canonical: bool = True) -> Expansion:
+        point = self._expand(state, canonical)
         self._record(point.state, point.residual)
         return point
 

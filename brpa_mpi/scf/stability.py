@@ -1,6 +1,7 @@
 """The modes of the orbital Hessian. Is a solution a minimum? If not, which way is down?"""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ _MODE_ERROR = 1e-3  # the residual at which the softest mode counts as found
 _LENGTHS = (0.01, 0.1, 0.3, 0.8, -0.1, -0.3, -0.8)  # of the trial steps along it
 # The Lanczos vectors of all ranks take up to this memory, or as much as DIIS's shortest history.
 _BASIS_BYTES, _FEWEST_VECTORS, _MOST_VECTORS = 400e6, 48, 200
-_EXHAUSTED = 1e-11  # a new Lanczos vector this short is rounding
+_EXHAUSTED = 0.7  # a new Lanczos vector below this power of the rounding unit is noise
 
 
 class Modes(NamedTuple):
@@ -29,27 +30,33 @@ class Modes(NamedTuple):
     basis: Array  # [basis vector, this rank's elements]
 
     def combined(self, amplitudes: Array) -> Array:
-        return self.vectors @ amplitudes @ self.basis
+        return (self.vectors @ amplitudes).astype(self.basis.dtype) @ self.basis
+
+
+def lanczos_depth(dimension: int) -> int:
+    """The most vectors that `lanczos` keeps."""
+    fitting = _BASIS_BYTES // (8 * max(dimension, 1))
+    return min(int(np.clip(fitting, _FEWEST_VECTORS, _MOST_VECTORS)), dimension)
 
 
 def lanczos(point: Expansion, start: Array) -> Iterator[Modes]:
     """The modes in a space that grows from `start`, by one Hessian product a step. Collective."""
     team, length = point.rows.team, point.norm(start)
-    depth = np.clip(_BASIS_BYTES // (8 * point.dimension), _FEWEST_VECTORS, _MOST_VECTORS)
-    depth = min(int(depth), point.dimension)
-    basis, projected = np.empty((depth, len(start))), np.zeros((depth, depth))
+    depth = lanczos_depth(point.dimension)
+    basis: Array = np.empty((depth, len(start)), point.precision)
+    projected = np.zeros((depth, depth))
     vector, leak = start, length
     for size in range(1, depth + 1):
         basis[size - 1] = vector / leak
         vector = point.hessian(basis[size - 1])
-        for _ in range(2):  # the second pass removes what rounding left
-            overlaps = team.sum(basis[:size] @ vector)
-            vector -= overlaps @ basis[:size]
-            projected[size - 1, :size] += overlaps
+        for first in (max(size - 2, 0), 0):  # the second pass removes what rounding left
+            overlaps = team.sum(basis[first:size] @ vector)
+            vector -= overlaps @ basis[first:size]
+            projected[size - 1, first:size] += overlaps
         leak = team.broadcast(point.norm(vector))
-        values, vectors = team.broadcast(team.is_root and np.linalg.eigh(projected[:size, :size]))
+        values, vectors = team.on_root(partial(np.linalg.eigh, projected[:size, :size]))
         yield Modes(values, length * vectors[0], leak * vectors[-1], vectors, basis[:size])
-        if leak <= _EXHAUSTED * np.abs(values).max():
+        if leak <= np.finfo(basis.dtype).eps ** _EXHAUSTED * np.abs(values).max():
             return
 
 
@@ -62,7 +69,7 @@ def downhill(point: Expansion) -> Determinant | None:
             break
     if modes.curvatures[0] > _UNSTABLE:
         return None
-    softest = modes.vectors[:, 0] @ modes.basis
+    softest = modes.combined(np.eye(len(modes.curvatures))[0])
     lowest = point.state
     for length in _LENGTHS:
         trial = point.rotated(length * softest)

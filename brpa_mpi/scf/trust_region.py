@@ -22,6 +22,8 @@ from brpa_mpi.scf.stability import downhill, lanczos
 MOST_STEPS = 300
 _FIRST_RADIUS = 0.5  # about an angle, in radians
 _FLAT = 1e-5  # a smaller curvature is that of a symmetry, broken by rounded input
+_BOWL = 5e-3  # along a softer mode, a whole Newton step may overshoot
+_LAST_STEP = 30  # a step that would end within this factor of the target aims at the target
 _FORCING = 0.03  # the largest share of the gradient that a step may leave unsolved
 _POOR, _GOOD = 0.1, 0.7  # shares of the predicted gain that refuse a step, or widen the radius
 _CORRECTIONS = 4  # each squares the distance from a valley's floor
@@ -58,7 +60,12 @@ class _Step(NamedTuple):
     vector: Array
     length: float
     gain: float  # the predicted fall of the energy
+    softest: float  # the least curvature that was met
     is_needless: bool  # the gradient is small enough, except along flat modes
+
+
+def _newton_amplitudes(curvatures: Array, slopes: Array) -> Array:
+    return -slopes / curvatures
 
 
 def bounded_amplitudes(curvatures: Array, slopes: Array, radius: float, damping: float) -> Array:
@@ -80,7 +87,7 @@ class Minimiser:
     """`visit` expands the energy about a determinant, which is one cycle. All is collective."""
 
     def __init__(
-        self, visit: Callable[[Determinant], Expansion], accuracy: Accuracy, log: logging.Logger
+        self, visit: Callable[..., Expansion], accuracy: Accuracy, log: logging.Logger
     ) -> None:
         self._visit, self._accuracy, self._log = visit, accuracy, log
 
@@ -126,12 +133,30 @@ class Minimiser:
         """
         slope = np.inf if keep_flat else self._accuracy.slope
         for _ in range(_REFINEMENTS):
-            step = self._step(point, lambda curvatures, slopes: -slopes / curvatures, slope)
+            step = self._step(point, _newton_amplitudes, slope)
             if step.is_needless:
                 return point.state
             if step.length > _NEARBY:
                 break
             point = self._visit(point.rotated(step.vector))
+        return None
+
+    def bottom(self, point: Expansion) -> Determinant | None:
+        """The bottom of the bowl that `point` lies in, or None if the energy is no such bowl.
+
+        Only the last cycle diagonalises anything.
+        """
+        for _ in range(_REFINEMENTS):
+            step = self._step(point, _newton_amplitudes, 0.0, least_curvature=_BOWL)
+            if step.is_needless:
+                return self._visit(point.state).state
+            if step.softest < _BOWL:
+                break
+            ceiling = point.energy - _POOR * step.gain
+            point = self._visit(point.rotated(step.vector), canonical=False)
+            excess = point.energy - ceiling - self._accuracy.rounding(point.state.orbitals)
+            if point.rows.team.broadcast(excess > 0):
+                break
         return None
 
     def _bounded_step(self, point: Expansion, radius: float, caution: float) -> _Step:
@@ -140,22 +165,34 @@ class Minimiser:
         rule = partial(bounded_amplitudes, radius=radius, damping=damping)
         return self._step(point, rule, self._accuracy.slope)
 
-    def _step(self, point: Expansion, rule: Callable[[Array, Array], Array], slope: float) -> _Step:
-        """`rule` gives each mode's amplitude from the curvatures and slopes."""
+    def _step(
+        self,
+        point: Expansion,
+        rule: Callable[[Array, Array], Array],
+        slope: float,
+        least_curvature: float = -np.inf,
+    ) -> _Step:
+        """`rule` gives each mode's amplitude from the curvatures and slopes.
+
+        The search ends early at a mode below `least_curvature`.
+        """
         team, gradient = point.rows.team, point.norm(point.gradient)
         target = self._accuracy.residual(point.state.orbitals)
         if team.broadcast(point.residual <= target):
-            return _Step(point.gradient, 0.0, 0.0, True)
+            return _Step(point.gradient, 0.0, 0.0, np.inf, True)
         enough = gradient * target / point.residual  # the target, as a length of the gradient
-        allowed = max(min(_FORCING, np.sqrt(gradient)) * gradient, 0.2 * enough)
+        allowed = min(_FORCING, gradient) * gradient
+        allowed = allowed if allowed > _LAST_STEP * enough else 0.7 * enough
         for modes in lanczos(point, point.gradient):
             curvatures, slopes = modes.curvatures, modes.overlaps
             moving = (np.abs(curvatures) > _FLAT) | (point.unit * np.abs(slopes) > slope)
             amplitudes = np.zeros_like(slopes)
             amplitudes[moving] = rule(curvatures[moving], slopes[moving])
-            if team.broadcast(abs(modes.leaks @ amplitudes) <= allowed):
+            is_solved = abs(modes.leaks @ amplitudes) <= allowed
+            if team.broadcast(is_solved or curvatures[0] < least_curvature):
                 break
         gain = -point.unit * amplitudes @ (slopes + curvatures * amplitudes / 2)
         is_needless = np.linalg.norm(slopes[moving]) <= enough
-        verdict = team.broadcast((np.linalg.norm(amplitudes), gain, is_needless))
+        length = float(np.linalg.norm(amplitudes))
+        verdict = team.broadcast((length, float(gain), float(curvatures[0]), bool(is_needless)))
         return _Step(modes.combined(amplitudes), *verdict)

@@ -14,6 +14,7 @@ from brpa_mpi.scf.rotations import Expansion
 from tests import systems
 from tests.launch import JOBS, ROOT
 from tools.accuracy import hartree_fock as survey
+from tools.benchmarks.geometries import shaken_chain, shaken_cluster
 
 SEARCHES = {
     "chain": (lambda: survey.random_model(3), None),
@@ -24,12 +25,13 @@ SEARCHES = {
 
 
 @pytest.mark.collective
+@pytest.mark.parametrize("canonical", [True, False])
 @pytest.mark.parametrize("restricted", [True, False])
-def test_the_expansion_matches_finite_differences(restricted, team):
+def test_the_expansion_matches_finite_differences(restricted, canonical, team):
     system = systems.irregular(0, 40, (17, 17 if restricted else 35), restricted=restricted)
     rows, orbitals = Rows(team, 40), Orbitals(np.array(system.energies), np.array(system.coeffs))
     state = space.determinant(system.hamiltonian, rows, orbitals)
-    point = Expansion(system.hamiltonian, rows, state, lambda: None)
+    point = Expansion(system.hamiltonian, rows, state, lambda: None, canonical)
     y = 1e-4 * point.couplings(guess.noise(rows, len(state.focks)))
     ahead, behind = ((point.rotated(x).energy - state.energy) / point.unit for x in (y, -y))
     assert (ahead - behind) / 2 == pytest.approx(team.total(y @ point.gradient), rel=1e-5)
@@ -95,6 +97,32 @@ def test_a_gapped_chain_takes_one_diagonalisation_a_cycle(monkeypatch):
     assert len(calls) - 1 == len(result.history) <= 30
     calls.clear()
     assert len(solve(model, "hf", guess=result.mo_coeff[0]).history) == len(calls) == 1
+
+
+LARGE = {
+    "chain": lambda: hydrogen(shaken_chain(70)),
+    "radical": lambda: hydrogen(shaken_cluster(40), spin=2),
+    "saddle point": lambda: hydrogen(ring(30).round(4)),
+}
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("name", LARGE)
+def test_a_large_grid_finds_the_same_solution_with_few_diagonalisations(name, monkeypatch):
+    model, sizes, eigh = LARGE[name](), [], linalg.eigh
+    by_diis = solve(model, "hf")
+    monkeypatch.setattr(hartree_fock, "SPLIT_FROM", 0)
+    monkeypatch.setattr(linalg, "eigh", lambda rows, x: sizes.append(rows.size) or eigh(rows, x))
+    result = solve(model, "hf")
+    assert result.e_tot == pytest.approx(by_diis.e_tot, abs=1e-10)
+    assert result.mo_energy == pytest.approx(by_diis.mo_energy, abs=1e-8)
+    assert result.history[-1].gap == result.gap
+    coeff = result.mo_coeff
+    assert coeff.mT @ coeff - np.eye(model.size) == pytest.approx(0, abs=1e-13)
+    focks = model.fock([c[:, :n] @ c[:, :n].T for c, n in zip(coeff, model.nelec, strict=True)])
+    assert focks @ coeff == pytest.approx(coeff * result.mo_energy[:, None], abs=1e-9)
+    if name == "chain":
+        assert sizes == [70, 70, 35, 35]
 
 
 def test_failures_are_named(monkeypatch):
