@@ -3,13 +3,15 @@
 import math
 import os
 import time
+from unittest.mock import Mock
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from brpa_mpi.cli import stop
-from brpa_mpi.parallel import launcher, resources, threads
+from brpa_mpi.parallel import launcher, resources, shared_memory, threads
 from brpa_mpi.parallel.team import Team
+from brpa_mpi.parallel.traffic import Traffic
 from tools.lowest_versions import lowest_versions
 
 RING = "run --model hydrogen --lattice ring --size 6 --method mp2"
@@ -126,6 +128,17 @@ def test_a_job_that_is_extended_while_it_runs_goes_on(monkeypatch):
         assert wanted() == stops
     clock["end"] = 9000
     assert wanted()  # some ranks may be stopping already
+
+
+def test_shared_windows_are_ordered_as_mpi_asks(monkeypatch):
+    """x86 keeps stores in order by itself, so only the calls can show what ARM needs."""
+    spy = Mock(rank=0, size=2)
+    spy.window.Shared_query.return_value = [bytearray(8000)]
+    monkeypatch.setattr(shared_memory, "_allocate_window", lambda *_: spy.window)
+    shared_memory.SharedMemory(spy, spy, Traffic()).zeros([1000])
+    calls = [name for name, *_ in spy.mock_calls]
+    assert calls[-3:] == ["window.Sync", "Barrier", "window.Sync"]
+    assert "window.Lock_all" in calls and "window.Unlock_all" not in calls
 
 
 def test_the_lowest_versions_follow_from_the_bounds():

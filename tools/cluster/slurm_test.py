@@ -1,4 +1,4 @@
-"""Run the scripts of jobs/ under a real one-node Slurm on loopback: slurm_test.py [--mpi pmi2]
+"""Run the scripts of jobs/ under a real one-node Slurm on loopback.
 
 It needs root, two cores, and Debian's slurm-wlm and munge. All state lives in a temporary
 folder, and the daemons end with the script.
@@ -126,8 +126,8 @@ def array_scan() -> None:
     check("array.sbatch", reused == 8 and error < 14e-7, f"{reused} points, error {error:.1e}")
 
 
-def requeue() -> None:
-    job = submit("requeue.sbatch", *RING, 350, "--output", "long.h5")
+def requeue(sites: int) -> None:
+    job = submit("requeue.sbatch", *RING, sites, "--output", "long.h5")
     path = Path("long.h5")
     wait_for("a cycle", lambda: path.exists() and read_record(path).history[-1].stage != "hf")
     call("scancel", "--signal=USR1", job)
@@ -136,9 +136,9 @@ def requeue() -> None:
     call("scontrol", "update", f"JobId={job}", "StartTime=now")  # skip the two-minute hold
     drain()
     result = brpa_mpi.load(path)
-    error = abs(result.e_tot - brpa_mpi.solve(hydrogen(ring(350))).e_tot)
+    error = abs(result.e_tot - brpa_mpi.solve(hydrogen(ring(sites))).e_tot)
     detail = f"resumed after {result.cycles_resumed} of {result.cycles} cycles, error {error:.1e}"
-    check("requeue.sbatch", result.cycles_resumed > 0 and error < 350e-7, detail)
+    check("requeue.sbatch", result.cycles_resumed > 0 and error < sites * 1e-7, detail)
 
 
 def end_time() -> None:
@@ -167,15 +167,20 @@ def wrong_launcher() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mpi", default="pmi2", help="pmi2 for the MPICH wheel, pmix for Open MPI")
-    os.environ["BRPA_SRUN_MPI"] = parser.parse_args().mpi
+    parser.add_argument("--sites", type=int, default=350, help="of the job that is requeued")
+    arguments = parser.parse_args()
+    os.environ["BRPA_SRUN_MPI"] = arguments.mpi
     os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     os.environ.pop("OMP_NUM_THREADS", None)
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         try:
             with slurm(Path(scratch)):
-                for test in (plain_scripts, array_scan, wrong_launcher, requeue, end_time):
-                    test()
+                plain_scripts()
+                array_scan()
+                wrong_launcher()
+                requeue(arguments.sites)
+                end_time()
         except BaseException:
             for log in sorted(Path().glob("*.out"), key=os.path.getmtime)[-4:]:
                 print(f"== {log}\n{log.read_text()[-2500:]}", file=sys.stderr)

@@ -42,9 +42,17 @@ exec ip netns exec {PREFIX}$host unshare --uts --ipc --mount \\
     sh -c "hostname $host && mount -t tmpfs tmpfs /dev/shm && exec $*"
 """
 # Each rank leaves its host and process id in a file, so that the kill reaches exactly these.
+# It also leaves a file for each ScaLAPACK routine that it calls.
 RANK = """import os, socket, sys
 open(f"{socket.gethostname()}-{os.getpid()}.pid", "w").close()
 from brpa_mpi.cli import main
+from brpa_mpi.parallel.scalapack import Grid
+
+def noted(grid, routine, *arguments, call=Grid._call):
+    open(f"{socket.gethostname()}-{routine}.called", "w").close()
+    return call(grid, routine, *arguments)
+
+Grid._call = noted
 sys.exit(main())
 """
 
@@ -111,7 +119,9 @@ def run_checks(each: int) -> None:
 
     expected = outcome(start(JOB, [FIRST], 1, "off"))["e_tot"]
     error = abs(outcome(start(JOB, both, each, "force"))["e_tot"] - expected)
-    check("the one-rank energy, with ScaLAPACK", error < 1e-9, f"difference {error:.1e}")
+    check("the one-rank energy", error < 1e-9, f"difference {error:.1e}")
+    called = sorted(path.stem for path in Path().glob("*.called"))
+    check("ScaLAPACK on both hosts", all(f"{x}-syevd" in called for x in both), ", ".join(called))
 
     for old in Path().glob("*.pid"):
         old.unlink()
