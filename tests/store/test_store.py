@@ -98,16 +98,21 @@ def test_a_loop_resumes_midway_on_other_ranks(method, algorithm, folder, team, m
 
 def test_a_stop_at_every_point_still_finishes(folder, team):
     problem = Problem(Setup(MODEL, Options(method="brpa", tol=1e-5)))
-    for patience in count(3, 3):
-        calls = count()
-        runtime = Runtime(team, wants_stop=lambda c=calls, p=patience: next(c) > p)
-        runtime.checkpoint_seconds = 0
+    patience = 3
+    while True:
+        # Hartree-Fock needs so much patience that the same run could finish all the rest.
+        calls, timings = count(), {}
+        runtime = Runtime(team, checkpoint_seconds=0, timings=timings)
+        runtime.wants_stop = lambda c=calls, p=patience, t=timings: next(c) > p or "reference" in t
         try:
             result = calculate(problem, runtime, Path("a.h5"))
             break
         except Interrupted:
-            assert read_record(Path("a.h5")).result is None
+            record = read_record(Path("a.h5"))
+            assert record.result is None
             team.barrier()
+        left_hf = "reference" in timings and record.snapshot and record.snapshot.stage != "hf"
+        patience = 3 if left_hf else patience + 3
     assert result.cycles_resumed > 0
     assert result.e_tot == pytest.approx(solve(MODEL).e_tot, abs=9e-5)
 
