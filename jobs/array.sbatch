@@ -7,4 +7,4 @@
 #SBATCH --ntasks=1
 #SBATCH --time=01:00:00
 
-srun --mpi="${BRPA_SRUN_MPI:-pmix}" brpa run "$@" --point "$SLURM_ARRAY_TASK_ID"
+srun --mpi="${BRPA_SRUN_MPI:-pmix}" --wait=60 brpa run "$@" --point "$SLURM_ARRAY_TASK_ID"

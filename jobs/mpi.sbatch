@@ -6,4 +6,4 @@
 #SBATCH --cpus-per-task=1
 #SBATCH --time=01:00:00
 
-srun --mpi="${BRPA_SRUN_MPI:-pmix}" brpa run "$@"
+srun --mpi="${BRPA_SRUN_MPI:-pmix}" --wait=60 brpa run "$@"

@@ -10,7 +10,7 @@
 #SBATCH --open-mode=append
 
 export BRPA_STOP_SECONDS="${BRPA_STOP_SECONDS:-90}"  # of the 120 s after the signal
-srun --mpi="${BRPA_SRUN_MPI:-pmix}" brpa run "$@"
+srun --mpi="${BRPA_SRUN_MPI:-pmix}" --wait=60 brpa run "$@"
 status=$?
 if [ "$status" -eq 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "${BRPA_MOST_REQUEUES:-50}" ]; then
     scontrol requeue "$SLURM_JOB_ID"

@@ -7,4 +7,4 @@
 #SBATCH --time=01:00:00
 
 export OMP_NUM_THREADS="$SLURM_CPUS_PER_TASK"
-srun --mpi="${BRPA_SRUN_MPI:-pmix}" --cpus-per-task="$SLURM_CPUS_PER_TASK" brpa run "$@"
+srun --mpi="${BRPA_SRUN_MPI:-pmix}" --wait=60 --cpus-per-task="$SLURM_CPUS_PER_TASK" brpa run "$@"
