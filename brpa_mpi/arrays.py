@@ -41,14 +41,15 @@ def symmetric_matrix(name: str, value: ArrayLike, size: int | None = None) -> Ar
         raise InputError(f"{name} must be a square matrix, but its shape is {matrix.shape}")
     if size is not None and len(matrix) != size:
         raise InputError(f"{name} must be {size} x {size}, but its shape is {matrix.shape}")
-    asymmetry = np.abs(matrix - matrix.T)
-    if asymmetry.max() > _SYMMETRY_TOLERANCE * np.abs(matrix).max():
+    is_exact = np.array_equal(matrix, matrix.T)
+    asymmetry = np.zeros(1) if is_exact else np.abs(matrix - matrix.T)
+    if not is_exact and asymmetry.max() > _SYMMETRY_TOLERANCE * np.abs(matrix).max():
         x, y = np.unravel_index(asymmetry.argmax(), matrix.shape)
         raise InputError(
             f"{name} is not symmetric: {name}[{x}, {y}] = {matrix[x, y]:.12g} "
             f"but {name}[{y}, {x}] = {matrix[y, x]:.12g}"
         )
-    matrix = (matrix + matrix.T) / 2
+    matrix = matrix.copy() if is_exact else (matrix + matrix.T) / 2
     matrix.flags.writeable = False
     return matrix
 

@@ -30,18 +30,20 @@ class FftKernel(Kernel):
         self.places, self._factorised = layout.places, layout.factorised()
         self.table = np.zeros((self.sublattices, self.sublattices, *self.shape))
 
-        def entries(rows: slice) -> tuple[Array, ...]:
-            steps = (cells[rows, None] - cells) % self.shape
-            return (basis[rows, None], basis, *np.moveaxis(steps, 2, 0))
+        def entries(rows: slice) -> Array:
+            steps = (axis[rows, None] - axis for axis in cells.T)
+            return np.ravel_multi_index(
+                (basis[rows, None], basis, *steps), self.table.shape, "wrap"
+            )
 
         counts = np.zeros_like(self.table)
         for rows in blocks(self.size, 256):
-            flat = np.ravel_multi_index(entries(rows), self.table.shape).ravel()
+            flat = entries(rows).ravel()
             self.table.reshape(-1)[:] += np.bincount(flat, matrix[rows].ravel(), self.table.size)
             counts.reshape(-1)[:] += np.bincount(flat, minlength=counts.size)
         self.table /= counts.clip(min=1)
         misses = [
-            np.abs(matrix[rows] - self.table[entries(rows)]).sum(axis=1).max()
+            np.abs(matrix[rows] - self.table.take(entries(rows))).sum(axis=1).max()
             for rows in blocks(self.size, 256)
         ]
         # The row sum bounds the spectral norm; the largest element is the scale of V.

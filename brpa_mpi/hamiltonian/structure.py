@@ -35,7 +35,8 @@ def _one_dimensional(matrix: Array) -> Layout | None:
     size, tolerance = len(matrix), NEARLY * np.abs(matrix).max()
     sites = np.arange(size)
     for cell in range(1, min(_LARGEST_CELL, size // 4) + 1):
-        if np.abs(matrix[cell:, cell:] - matrix[:-cell, :-cell]).max() <= tolerance:
+        misses = (np.abs(matrix[x + cell, cell:] - matrix[x, :-cell]).max() for x in sites[:-cell])
+        if all(miss <= tolerance for miss in misses):
             wrapped = np.roll(matrix[-cell:], cell, axis=1)
             periodic = size % cell == 0 and np.abs(wrapped - matrix[:cell]).max() <= tolerance
             return Layout.fitted(sites[:, None] // cell, sites % cell, (bool(periodic),))

@@ -1,5 +1,7 @@
 """Positions in bohr: checks on them, and builders for rings and chains."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,6 +10,8 @@ from brpa_mpi.errors import InputError
 
 CLOSEST_APPROACH = 0.1  # bohr
 MOST_SITES = 20_000  # one N x N matrix is then 3.2 GB, and a run holds about a hundred
+_SEARCH_TREE_ABOVE = 2000  # sites; all pairs of fewer take less time than importing the tree
+_ELEMENTS_IN_CACHE = 30_000  # of a block of rows, with the temporaries of a formula
 
 
 class OverlapError(InputError):
@@ -32,30 +36,45 @@ def checked_positions(positions: ArrayLike) -> Array:
 
 
 def _check_overlaps(points: Array) -> None:
-    """In blocks of rows, so that a large bad input fails early and in little memory."""
+    """Names the first atom that overlaps an earlier one."""
+    for atom in _crowded(points):
+        r = distances(points[atom, None], points[:atom])[0]
+        if (close := np.flatnonzero(r < CLOSEST_APPROACH)).size:
+            error = OverlapError(
+                f"atoms {close[0] + 1} and {atom + 1} overlap: they are {r[close[0]]:.3g} bohr "
+                f"apart, and the limit is {CLOSEST_APPROACH}"
+            )
+            error.atom = atom
+            raise error
+
+
+def _crowded(points: Array) -> Iterator[int]:
+    """The atoms that have another one close by. In blocks, so that a bad input fails early."""
+    if len(points) <= _SEARCH_TREE_ABOVE:
+        for rows in blocks(len(points), 256):
+            close = distances(points[rows], points) < CLOSEST_APPROACH
+            yield from rows.start + np.flatnonzero(close.sum(axis=1) > 1)
+        return
+    from scipy.spatial import KDTree
+
+    tree = KDTree(points)
     for rows in blocks(len(points), 256):
-        r = _between(points[rows], points[: rows.stop])
-        close = np.argwhere(np.tril(r < CLOSEST_APPROACH, rows.start - 1))
-        if not close.size:
-            continue
-        y, x = close[0]
-        distance, y = r[y, x], y + rows.start
-        error = OverlapError(
-            f"atoms {x + 1} and {y + 1} overlap: they are {distance:.3g} bohr apart, "
-            f"and the limit is {CLOSEST_APPROACH}"
-        )
-        error.atom = y
-        raise error
+        nearest = tree.query(points[rows], 2)[0][:, 1]
+        yield from rows.start + np.flatnonzero(nearest <= CLOSEST_APPROACH)
 
 
-def _between(first: Array, second: Array) -> Array:
+def distances(first: Array, second: Array) -> Array:
     return np.sqrt(
         sum(np.subtract.outer(a, b) ** 2 for a, b in zip(first.T, second.T, strict=True))
     )
 
 
-def distances(points: Array) -> Array:
-    return _between(points, points)
+def by_rows(size: int, rows_of: Callable[[slice], Array]) -> Array:
+    """A square matrix, in blocks of rows: whole temporaries would take most time and memory."""
+    matrix = np.empty((size, size))
+    for rows in blocks(size, max(1, _ELEMENTS_IN_CACHE // size)):
+        matrix[rows] = rows_of(rows)
+    return matrix
 
 
 def _steps(sites: int, bond: float, alternation: float) -> Array:

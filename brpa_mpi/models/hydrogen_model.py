@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from brpa_mpi.arrays import Array
 from brpa_mpi.hamiltonian.base import electron_counts
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.models.geometry import by_rows
 from brpa_mpi.models.sites import Sites
 
 ON_SITE = 0.5695
@@ -33,6 +34,10 @@ def hydrogen(
     sites = Sites.at(positions)
     nelec = electron_counts(len(sites.positions) - charge, spin)
     r = sites.between_others()
-    h = np.diag(level_shift(r).sum(axis=1) - 0.5) - hopping(r)
-    v = interaction(r) + ON_SITE * np.eye(len(r))
-    return GridHamiltonian(h, sites.kernel(v), nelec, e0=float((1 / r).sum()) / 2)
+    levels = by_rows(len(r), lambda rows: level_shift(r[rows])).sum(axis=1) - 0.5
+    h = by_rows(len(r), lambda rows: 0.0 - hopping(r[rows]))
+    v = by_rows(len(r), lambda rows: interaction(r[rows]))
+    np.fill_diagonal(h, levels)
+    np.fill_diagonal(v, ON_SITE)
+    repulsion = float(np.reciprocal(r, out=r).sum()) / 2
+    return GridHamiltonian(h, sites.kernel(v), nelec, e0=repulsion)

@@ -9,7 +9,7 @@ import numpy as np
 from brpa_mpi.errors import InputError, unknown_choice
 from brpa_mpi.hamiltonian.layout import Layout
 from brpa_mpi.models.geometry import CLOSEST_APPROACH, check_size
-from brpa_mpi.models.sites import Sites
+from brpa_mpi.models.sites import DistanceTable, Sites
 
 _ROOT3 = math.sqrt(3)
 # Lattice vectors, and the sites of a cell, for bonds of length 1.
@@ -64,10 +64,13 @@ def lattice(
     ):
         separation = (steps + np.multiply(image, extents)) @ vectors + (offsets[a] - offsets[b])
         table[a, b] = np.minimum(table[a, b], np.linalg.norm(separation, axis=-1))
-    between = [np.subtract.outer(c, c) + (n - 1) for c, n in zip(cells.T, extents, strict=True)]
-    r = table[basis[:, None], basis, *between]
+    table = np.minimum(table, np.flip(table.swapaxes(0, 1), tuple(range(2, table.ndim))))
+    starts = np.ravel_multi_index((basis, 0, *cells.T), table.shape)
+    ends = np.ravel_multi_index((0, basis, *(np.subtract(extents, 1) - cells).T), table.shape)
     layout = Layout.fitted(cells, basis, tuple(map(bool, wraps)), extents)
-    return Sites(cells @ vectors + offsets[basis], np.minimum(r, r.T), layout)
+    return Sites(
+        cells @ vectors + offsets[basis], layout, DistanceTable(table.ravel(), starts, ends)
+    )
 
 
 def _per_axis(kind: str, name: str, value: int | Sequence[int], axes: int) -> tuple[int, ...]:

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +13,7 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.hamiltonian.layout import Layout
 from brpa_mpi.hamiltonian.structure import detect_kernel
-from brpa_mpi.models.geometry import checked_positions, distances
+from brpa_mpi.models.geometry import by_rows, checked_positions, distances
 
 _SAME_PLACE = 0.02  # bohr
 _LARGEST_BASIS = 8
@@ -19,24 +21,51 @@ _LARGEST_BASIS = 8
 _SMALLEST_LATTICE = 20
 
 
+class DistanceTable(NamedTuple):
+    """The distance from site x to site y is values[starts[x] + ends[y]]."""
+
+    values: Array
+    starts: Array
+    ends: Array
+
+
 @dataclass(frozen=True)
 class Sites:
-    """Positions in bohr, and distances that may wrap around a periodic lattice."""
+    """Positions in bohr, and distances that may wrap around a periodic lattice.
+
+    No N x N matrix is built until it is asked for.
+    """
 
     positions: Array
-    distances: Array
     layout: Layout | None = None
+    table: DistanceTable | None = None
 
     @classmethod
     def at(cls, positions: "ArrayLike | Sites") -> "Sites":
-        if isinstance(positions, Sites):
-            return positions
-        points = checked_positions(positions)
-        return cls(points, distances(points))
+        return positions if isinstance(positions, Sites) else cls(checked_positions(positions))
+
+    def subset(self, chosen: Array) -> "Sites":
+        """The `chosen` sites, at the same distances from each other."""
+        table = self.table and DistanceTable(
+            self.table.values, self.table.starts[chosen], self.table.ends[chosen]
+        )
+        return Sites(self.positions[chosen], None, table)
+
+    def distances_from(self, rows: slice | Array) -> Array:
+        """These rows of `distances`."""
+        if self.table:
+            return np.take(self.table.values, self.table.starts[rows, None] + self.table.ends)
+        return distances(self.positions[rows], self.positions)
+
+    @cached_property
+    def distances(self) -> Array:
+        return by_rows(len(self.positions), self.distances_from)
 
     def between_others(self) -> Array:
-        """The distances, with infinity from a site to itself."""
-        return self.distances + np.diag(np.full(len(self.distances), np.inf))
+        """A new matrix of the distances, with infinity from a site to itself."""
+        r = by_rows(len(self.positions), self.distances_from)
+        np.fill_diagonal(r, np.inf)
+        return r
 
     def kernel(self, v: Array) -> Kernel:
         """The fastest kernel for a symmetric V, which may or may not follow the lattice."""

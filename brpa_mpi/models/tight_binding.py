@@ -12,6 +12,7 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError, unknown_choice
 from brpa_mpi.hamiltonian.base import electron_counts
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.models.geometry import by_rows
 from brpa_mpi.models.pi_electrons import (
     HOPPING_RATIOS,
     LONGEST_BOND,
@@ -36,12 +37,15 @@ INTERACTIONS = {
 def _neutralised(
     sites: Sites, h: Array, u: float | Array, v: Array, charge: int, spin: int | None, cores: Array
 ) -> GridHamiltonian:
-    """`v` has a zero diagonal."""
+    """`v` has a zero diagonal. It and `h` are completed in place."""
     nelec = electron_counts(int(cores.sum()) - charge, spin)
-    kernel = sites.kernel(v + u * np.eye(len(v)))
     attraction = v * cores
-    repulsion = (cores[:, None] * attraction).sum() / 2
-    return GridHamiltonian(h - np.diag(attraction.sum(axis=1)), kernel, nelec, e0=repulsion)
+    np.fill_diagonal(h, h.diagonal() - attraction.sum(axis=1))
+    repulsion = np.multiply(attraction, cores[:, None], out=attraction).sum() / 2
+    del attraction
+    v += 0.0 * u  # the signs of zeros enter the fingerprint of a stored file
+    np.fill_diagonal(v, u)
+    return GridHamiltonian(h, sites.kernel(v), nelec, e0=repulsion)
 
 
 def hubbard(
@@ -66,23 +70,30 @@ def hubbard(
     if not np.isfinite([u, t, t2, v, disorder]).all() or not v_range >= 1 or seed < 0:
         raise InputError("u, t, t2, v and disorder must be finite, v_range >= 1 and seed >= 0")
     sites = Sites.at(sites)
-    r = sites.between_others()
-    bonds = r / r.min() if len(r) > 1 else r
-    neighbours = bonds <= _NEIGHBOUR
+    bonds = sites.between_others()
+    size = len(bonds)
+    bonds /= bonds.min() if size > 1 else 1.0
+    second = _second_distance(bonds) if t2 else 0.0
+
+    def hopping(d: Array) -> Array:
+        return 0.0 - t * (d <= _NEIGHBOUR) - t2 * ((d > _NEIGHBOUR) & (d <= second))
+
+    def interaction(d: Array) -> Array:
+        return v * np.where(d <= _NEIGHBOUR, 1.0, (d <= v_range * (1 + 1e-4)) / d)
+
+    h = by_rows(size, lambda rows: hopping(bonds[rows]))
     # RandomState, unlike Generator, promises the same numbers in every NumPy release.
-    levels = disorder * (np.random.RandomState(seed % 2**32).random_sample(len(r)) - 0.5)
-    interaction = v * np.where(neighbours, 1.0, (bonds <= v_range * (1 + 1e-4)) / bonds)
-    h = np.diag(levels) - t * neighbours
-    if t2:
-        h -= t2 * _second_neighbours(bonds)
-    return _neutralised(sites, h, u, interaction, charge, spin, np.ones(len(r)))
+    np.fill_diagonal(h, disorder * (np.random.RandomState(seed % 2**32).random_sample(size) - 0.5))
+    between = by_rows(size, lambda rows: interaction(bonds[rows]))
+    return _neutralised(sites, h, u, between, charge, spin, np.ones(size))
 
 
-def _second_neighbours(bonds: Array) -> Array:
-    further = np.where(bonds > _NEIGHBOUR, bonds, np.inf)
-    if np.isinf(further.min()):
+def _second_distance(bonds: Array) -> float:
+    """How far apart second neighbours may be."""
+    closest = bonds.min(where=bonds > _NEIGHBOUR, initial=np.inf)
+    if np.isinf(closest):
         raise InputError("t2 is given, but no two sites are second neighbours")
-    return further <= _SECOND_NEIGHBOUR * further.min()
+    return float(_SECOND_NEIGHBOUR * closest)
 
 
 def ppp(
@@ -118,11 +129,19 @@ def ppp(
         check_shortest_bond(r.min())
     indices = type_indices(["C"] * len(r) if types is None else types, len(r))
     cores, levels, on_site = site_parameters(indices, u)
-    hopping, mean_u = t - slope * (sites.distances - _PHENYL_BOND), np.array(u)
-    if indices.any():
-        heteroatomic = np.add.outer(indices, indices) > 0
-        hopping = np.where(heteroatomic, t * HOPPING_RATIOS[np.ix_(indices, indices)], hopping)
-        mean_u = np.add.outer(on_site, on_site) / 2
-    h = np.diag(levels) - (r < LONGEST_BOND) * hopping
-    v = INTERACTIONS[interaction](mean_u, r)
-    return _neutralised(sites, h, on_site, v, charge, spin, cores)
+
+    def hopping(rows: slice) -> Array:
+        x, y = np.nonzero(r[rows] < LONGEST_BOND)
+        first, second = indices[rows][x], indices[y]
+        of_carbon = t - slope * (r[rows][x, y] - _PHENYL_BOND)
+        block = np.zeros_like(r[rows])
+        block[x, y] -= np.where(first + second, t * HOPPING_RATIOS[first, second], of_carbon)
+        return block
+
+    def repulsion(rows: slice) -> Array:
+        mean_u = np.add.outer(on_site[rows], on_site) / 2 if indices.any() else u
+        return np.asarray(INTERACTIONS[interaction](mean_u, r[rows]))
+
+    h = by_rows(len(r), hopping)
+    np.fill_diagonal(h, levels)
+    return _neutralised(sites, h, on_site, by_rows(len(r), repulsion), charge, spin, cores)
