@@ -35,14 +35,16 @@ def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
         return
     if arguments.point is not None:
         raise InputError("--point chooses a point of a scan, but there is no scan")
-    result = run_problem(prepare(settings, team), team, stop, arguments.overwrite)
+    result = run_problem(
+        prepare(settings, team, arguments.overwrite), team, stop, arguments.overwrite
+    )
     if arguments.json:
         print_json(scalars(result))
 
 
-def prepare(settings: Settings, team: Team) -> Problem:
+def prepare(settings: Settings, team: Team, overwrite: bool) -> Problem:
     with fitted_threads(team):
-        return build_problem(settings, team)
+        return build_problem(settings, team, overwrite=overwrite)
 
 
 def run_problem(problem: Problem, team: Team, stop: Stop, overwrite: bool) -> Result:

@@ -40,7 +40,7 @@ def run_scan(arguments: argparse.Namespace, settings: Settings, team: Team, stop
         log.info("\npoint %d of %d: %s = %s", point, count, scan.key, scan.texts[point - 1])
         path = output.with_name(f"{output.stem}-{point:03d}{output.suffix}")
         own = {key: value for key, value in settings.items() if key != "scan"}
-        problem = prepare(own | changes[point - 1] | {"output": path}, team)
+        problem = prepare(own | changes[point - 1] | {"output": path}, team, arguments.overwrite)
         row = {scan.column: scan.values[point - 1], "file": path.name}
         try:
             result = run_problem(_warm_started(problem, last), team, stop, arguments.overwrite)

@@ -66,7 +66,7 @@ class Workload:
         """A typical size of the direct energy."""
         per_electron = 0.03
         if isinstance(grid := self.hamiltonian, GridHamiltonian):
-            per_electron = 0.02 * float(np.abs(grid.v.diagonal()).mean())
+            per_electron = 0.02 * float(np.abs(grid.kernel.diagonal).mean())
         return per_electron * sum(self.hamiltonian.nelec)
 
     @property

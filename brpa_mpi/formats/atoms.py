@@ -1,6 +1,5 @@
 """Atoms as they come from a file, with the place of each for messages."""
 
-import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -54,12 +53,13 @@ class Atoms:
         from scipy.spatial import KDTree
 
         radii = _BOND_STRETCH * np.array([covalent_radius(symbol) for symbol in self.symbols])
-        near = KDTree(self.positions).query_ball_point(self.positions, radii + radii.max())
-
-        def is_bond(x: int, y: int) -> bool:
-            return x != y and math.dist(self.positions[x], self.positions[y]) < radii[x] + radii[y]
-
-        return [[y for y in others if is_bond(x, y)] for x, others in enumerate(near)]
+        pairs = KDTree(self.positions).query_pairs(2 * radii.max(), output_type="ndarray")
+        lengths = np.linalg.norm(np.subtract(*self.positions[pairs.T]), axis=1)
+        neighbours: list[list[int]] = [[] for _ in self.symbols]
+        for x, y in pairs[lengths < radii[pairs].sum(axis=1)].tolist():
+            neighbours[x].append(y)
+            neighbours[y].append(x)
+        return neighbours
 
     def place(self, atom: int) -> str:
         return f"{self.source}, " + (

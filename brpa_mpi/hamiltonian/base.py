@@ -25,7 +25,7 @@ class Hamiltonian(ABC):
 
     def __init__(self, size: int, nelec: int | Sequence[int], e0: float) -> None:
         self.size = size
-        self.nelec = _spin_counts(nelec, size)
+        self.nelec = spin_counts(nelec, size)
         constant = real_array("e0", e0)
         if constant.ndim:
             raise InputError(f"e0 must be one number, but its shape is {constant.shape}")
@@ -114,7 +114,7 @@ def electron_counts(total: int, spin: int | None = None) -> tuple[int, int]:
     return (total + spin) // 2, (total - spin) // 2
 
 
-def _spin_counts(nelec: int | Sequence[int], size: int) -> tuple[int, int]:
+def spin_counts(nelec: int | Sequence[int], size: int) -> tuple[int, int]:
     counts = real_array("nelec", nelec)
     if counts.shape not in ((), (2,)) or (counts != counts.round()).any():
         raise InputError(f"nelec must be a whole number or a pair (up, down), not {nelec!r}")

@@ -44,6 +44,7 @@ class Kernel:
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
         self.size = len(matrix)
+        self.diagonal = matrix.diagonal().copy()
 
     @property
     def cost(self) -> float:

@@ -1,18 +1,20 @@
 """From a job's settings to the problem that they describe."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
-from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError, unknown_choice
 from brpa_mpi.formats.atoms import Atoms
 from brpa_mpi.formats.fcidump_header import is_fcidump
 from brpa_mpi.formats.geometry import read_frames
-from brpa_mpi.formats.matrices import is_matrix_file
-from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.formats.matrices import is_matrix_file, read_outline
 from brpa_mpi.job.charge_and_spin import molecular_state, resolve_state
 from brpa_mpi.job.integrals import from_integrals
 from brpa_mpi.job.keys import KEYS, MODELS, Settings, options_of
-from brpa_mpi.job.model import model_hamiltonian, model_sites
+from brpa_mpi.job.model import ModelSites, model_hamiltonian, model_outline, model_sites
+from brpa_mpi.job.planning import admit
+from brpa_mpi.job.session import holds_result
+from brpa_mpi.models.outline import GridOutline
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.scf.driver import Start
 from brpa_mpi.scf.options import Options
@@ -22,21 +24,73 @@ from brpa_mpi.scf.setup import Setup
 _LATTICE_KEYS = ("size", "periodic", "bond", "alternation", "vacancies")
 
 
-def build_problem(settings: Settings, team: Team, atoms: Atoms | None = None) -> Problem:
-    """Collective. Rank 0 reads the input, unless `atoms` stand for it."""
+@dataclass(frozen=True)
+class _Input:
+    """A job after its geometry is read, and before anything large is built."""
+
+    kind: str
+    settings: Settings  # for a model, with the charge and spin that its file states
+    atoms: Atoms | None
+    sites: ModelSites | None = None
+    notes: tuple[str, ...] = ()
+
+
+def build_problem(
+    settings: Settings, team: Team, atoms: Atoms | None = None, overwrite: bool = False
+) -> Problem:
+    """Collective. Rank 0 reads the input, unless `atoms` stand for it.
+
+    A large job that cannot fit is refused before its matrices are built. It needs no room to run
+    if its output holds the result already, and is not to be replaced by `overwrite`.
+    """
     options = options_of(settings)
-    kind = team.on_root(lambda: _kind(settings, atoms is not None))
+    job = team.on_root(lambda: _read(settings, atoms))
+    if outline := team.on_root(lambda: _outline(job)):
+        output = None if overwrite else settings.get("output")
+        if not team.on_root(lambda: output and holds_result(output, outline.size)):
+            admit(Setup(outline, options), team, settings.get("max_memory"))
+    return _problem(job, options, team)
+
+
+def setup_for_plan(settings: Settings, team: Team) -> Setup:
+    """That of `build_problem`, or for a large grid Hamiltonian, that of its outline. Collective."""
+    options = options_of(settings)
+    job = team.on_root(lambda: _read(settings, None))
+    outline = team.on_root(lambda: _outline(job))
+    return Setup(outline, options) if outline else _problem(job, options, team).setup
+
+
+def _read(settings: Settings, atoms: Atoms | None) -> _Input:
+    kind = _kind(settings, atoms is not None)
     if atoms is None and "input" in settings and kind in (*MODELS, "molecule"):
-        atoms = team.on_root(lambda: _frame(settings))
+        atoms = _frame(settings)
     if atoms is not None:
-        team.on_root(atoms.check_overlaps)
-    if kind == "molecule":
-        assert atoms is not None
-        return _molecule_problem(atoms, settings, options, team)
-    if kind in MODELS:
-        return _model_problem(kind, atoms, settings, options, team)
+        atoms.check_overlaps()
+    if kind not in MODELS:
+        return _Input(kind, settings, atoms)
+    sites = model_sites(kind, settings, atoms)
+    if atoms is None:
+        return _Input(kind, settings, None, sites, sites.notes)
+    state = resolve_state(atoms, settings, sites.electrons)
+    return _Input(kind, state.settings() | settings, atoms, sites, sites.notes + state.notes)
+
+
+def _outline(job: _Input) -> GridOutline | None:
+    settings = job.settings
+    if job.kind == "matrix":
+        return read_outline(settings["input"], settings.get("charge", 0), settings.get("spin"))
+    return job.sites and model_outline(job.kind, job.sites, settings)
+
+
+def _problem(job: _Input, options: Options, team: Team) -> Problem:
+    settings = job.settings
+    if job.kind == "molecule":
+        assert job.atoms is not None
+        return _molecule_problem(job.atoms, settings, options, team)
+    if job.sites:
+        return _model_problem(job, job.sites, options, team)
     hamiltonian, positions, system = team.on_root(
-        lambda: from_integrals(kind, settings, options, _defining(settings)), shared=True
+        lambda: from_integrals(job.kind, settings, options, _defining(settings)), shared=True
     )
     return Problem(Setup(hamiltonian, options), Start(), settings, system, positions)
 
@@ -51,22 +105,12 @@ def _molecule_problem(atoms: Atoms, settings: Settings, options: Options, team: 
     return Problem(setup, start, settings, system, atoms.positions, atoms.symbols, state.notes)
 
 
-def _model_problem(
-    model: str, atoms: Atoms | None, settings: Settings, options: Options, team: Team
-) -> Problem:
-    def load() -> tuple[Hamiltonian, Settings, str, Array, tuple[str, ...]]:
-        chosen = model_sites(model, settings, atoms)
-        resolved, notes, geometry = settings, chosen.notes, list[object]()
-        if atoms is not None:
-            state = resolve_state(atoms, settings, chosen.electrons)
-            resolved, notes = state.settings() | settings, notes + state.notes
-            geometry = [atoms.symbols, atoms.positions, *([chosen.types] if chosen.types else [])]
-        system = digest([_defining(resolved), *geometry])
-        hamiltonian = model_hamiltonian(model, chosen, resolved)
-        return hamiltonian, resolved, system, chosen.sites.positions, notes
-
-    hamiltonian, resolved, system, positions, notes = team.on_root(load, shared=True)
-    return Problem(Setup(hamiltonian, options), Start(), resolved, system, positions, notes=notes)
+def _model_problem(job: _Input, chosen: ModelSites, options: Options, team: Team) -> Problem:
+    geometry: list[object] = [job.atoms.symbols, job.atoms.positions] if job.atoms else []
+    system = digest([_defining(job.settings), *geometry, *([chosen.types] if chosen.types else [])])
+    model = team.on_root(lambda: model_hamiltonian(job.kind, chosen, job.settings), shared=True)
+    setup, positions = Setup(model, options), chosen.sites.positions
+    return Problem(setup, Start(), job.settings, system, positions, notes=job.notes)
 
 
 def _defining(settings: Settings) -> Settings:

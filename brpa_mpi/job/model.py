@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from brpa_mpi import models
+from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError, unknown_choice
 from brpa_mpi.formats.atoms import Atoms
-from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.base import electron_counts
+from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.job.keys import Settings
 from brpa_mpi.job.pi_system import pi_system
 from brpa_mpi.models.lattices import LATTICES
+from brpa_mpi.models.outline import OUTLINED_ABOVE, GridOutline, outline_model
 from brpa_mpi.models.pi_electrons import SITE_TYPES
 from brpa_mpi.models.sites import Sites
 from brpa_mpi.units import ANGSTROM
@@ -79,10 +84,31 @@ def _lattice_sites(model: str, settings: Settings) -> Sites:
     return Sites.at(build(settings["size"][0], bond, settings.get("alternation", 0.0)))
 
 
-def model_hamiltonian(model: str, chosen: ModelSites, settings: Settings) -> Hamiltonian:
+def model_hamiltonian(model: str, chosen: ModelSites, settings: Settings) -> GridHamiltonian:
+    return _built(model, chosen.sites, list((chosen.types or {}).values()), settings)
+
+
+def model_outline(model: str, chosen: ModelSites, settings: Settings) -> GridOutline | None:
+    """None for a model that is small enough to be built at once."""
+    size = len(chosen.sites.positions)
+    if size <= OUTLINED_ABOVE:
+        return None
+    nelec = electron_counts(chosen.electrons - settings.get("charge", 0), settings.get("spin"))
+    types = np.array(list(chosen.types.values()) if chosen.types else ["C"] * size)
+    cores = np.array([SITE_TYPES[name].electrons for name in types])
+    neutral = settings | {"charge": 0, "spin": None}
+
+    def piece(sites: Array) -> GridHamiltonian:
+        own_types = types[sites].tolist() if chosen.types else []
+        return _built(model, chosen.sites.subset(sites), own_types, neutral)
+
+    return outline_model(chosen.sites, nelec, cores, types, piece)
+
+
+def _built(model: str, sites: Sites, types: list[str], settings: Settings) -> GridHamiltonian:
     if model == "hubbard" and "u" not in settings:
         raise InputError("the hubbard model needs its on-site interaction, such as --u 4")
     parameters = {key: settings[key] for key in _PARAMETERS if key in settings}
-    if chosen.types:
-        parameters["types"] = list(chosen.types.values())
-    return getattr(models, model)(chosen.sites, **parameters)
+    if types:
+        parameters["types"] = types
+    return getattr(models, model)(sites, **parameters)

@@ -33,7 +33,8 @@ def pi_system(atoms: Atoms) -> PiSystem:
     check_bond_lengths(atoms.sites("ppp", ["C", "N", "O"], ["H"]))
     bonded = atoms.bonded()
     heavy = [atom for atom, symbol in enumerate(atoms.symbols) if symbol != "H"]
-    types = {atom: name for atom in heavy if (name := _site_type(atoms, atom, bonded[atom]))}
+    is_skeleton = atoms.drawing is None and len(heavy) == len(atoms.symbols)
+    types = {x: name for x in heavy if (name := _site_type(atoms, x, bonded[x], is_skeleton))}
     # A lone pair among saturated neighbours, as in an alkyl ether, is conjugated with nothing.
     types = {
         atom: name
@@ -45,21 +46,21 @@ def pi_system(atoms: Atoms) -> PiSystem:
     return PiSystem(types, [atom for atom in heavy if atom not in types])
 
 
-def _site_type(atoms: Atoms, atom: int, neighbours: list[int]) -> str | None:
-    """None for a saturated carbon atom."""
-    symbol, drawing = atoms.symbols[atom], atoms.drawing
-    steps = atoms.positions[neighbours] - atoms.positions[atom]
-    lengths = np.linalg.norm(steps, axis=1)
-    is_skeleton = drawing is None and "H" not in atoms.symbols
-    sigma = len(neighbours)
+def _site_type(atoms: Atoms, atom: int, neighbours: list[int], is_skeleton: bool) -> str | None:
+    """None for a saturated carbon atom. A skeleton has neither hydrogens nor bond orders."""
+    symbol, drawing, sigma = atoms.symbols[atom], atoms.drawing, len(neighbours)
     if drawing:
         sigma = drawing.neighbours[atom] + drawing.implicit_hydrogens[atom]
+    if symbol == "C" and sigma < 4:
+        return "C"
+    steps = atoms.positions[neighbours] - atoms.positions[atom]
+    lengths = np.linalg.norm(steps, axis=1)
     if symbol == "C":
         # Bonds in a straight line mark a model lattice, such as the square one, and no tetrahedron.
         in_lattice = (
             is_skeleton and (steps @ steps.T < _STRAIGHT * np.outer(lengths, lengths)).any()
         )
-        return "C" if sigma < 4 or in_lattice else None
+        return "C" if in_lattice else None
     if (symbol, sigma) not in _HETEROATOMS:
         raise InputError(f"{atoms.place(atom)}: the ppp model has no {symbol} with {sigma} bonds")
     name = _HETEROATOMS[symbol, sigma]

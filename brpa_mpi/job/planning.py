@@ -4,20 +4,22 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from brpa_mpi.correlation.algorithms import PRODUCTION, choose_algorithm, cycle_cost
-from brpa_mpi.correlation.request import transition_range
+from brpa_mpi.correlation.algorithms import PAPER, PRODUCTION, choose_algorithm, cycle_cost
 from brpa_mpi.correlation.workload import Cost
 from brpa_mpi.errors import InputError
+from brpa_mpi.job.spectrum import estimate_spectrum
+from brpa_mpi.models.outline import GridOutline
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian
+from brpa_mpi.parallel.linalg import diagonalisation_flops
 from brpa_mpi.parallel.resources import format_bytes, node_memory
-from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
-from brpa_mpi.scf import space
+from brpa_mpi.scf.held_exchange import holds_exchange
 from brpa_mpi.scf.mixing import history_depth
 from brpa_mpi.scf.setup import Setup
 
@@ -25,6 +27,16 @@ _INTERPRETER_BYTES = 110e6  # Python with NumPy, SciPy, HDF5 and MPI
 _START_SECONDS = 1.0
 # DGEMM flops in the time that a node takes to exchange one byte: 40 Gflop/s over 5 GB/s.
 _FLOPS_PER_BYTE = 8.0
+_HARTREE_FOCK_CYCLES = 8
+_EARLY_SAVING = 0.65  # early cycles run on coarser grids, and the gap grows
+_HELD_EVALUATIONS = 2.5  # of an exchange that is held: a coarse one, and about two fine ones
+_EXCHANGE_STEP = 1  # in the cost of an algorithm that can hold its exchange
+# Flops over N^3 of the products in a cycle, which the rows divide: densities and DIIS, then
+# Sigma and the response.
+_MEAN_FIELD_PRODUCTS, _BRUECKNER_PRODUCTS = 8.0, 30.0
+_GATHERED_PER_CYCLE = 4, 20  # whole matrices that a node receives in those two kinds of cycle
+WORTHWHILE_EFFICIENCY = 0.5
+_MOST_RANKS = 2**16
 
 
 class Plan:
@@ -38,37 +50,49 @@ class Plan:
         max_memory: float = math.inf,
         spectrum: tuple[float, float] | None = None,
         algorithm: str | None = None,
+        scalapack: bool = False,
     ) -> None:
         self._setup, self._ranks, self._per_node = setup, ranks, per_node
+        self._scalapack, sigma = scalapack, setup.request.sigma
         work = self._work = replace(setup.workload, spectrum=spectrum, max_memory=max_memory)
         self.algorithm, self.cycles, self._steps = "none", 0, []
         if setup.method.amplitudes:
             self.algorithm = choose_algorithm(algorithm or setup.options.algorithm, work)
-            self.cycles = round(0.5 * work.digits) if setup.request.sigma else 1
+            self.cycles = round(0.5 * work.digits) if sigma else 1
             self._steps = cycle_cost(self.algorithm, work)
-
-        matrix = 8.0 * setup.spins * setup.hamiltonian.size**2
-        depth = history_depth(setup.spins * setup.hamiltonian.size**2)
-        # Rank 0 alone holds the SCF's matrices and their history.
-        self._hartree_fock = Cost(private_bytes=matrix * (12 + min(depth, 8)))
-        if isinstance(molecule := setup.hamiltonian, MolecularHamiltonian):
-            stored, own = molecule.mean_field_memory(ranks)
-            stored += self._hartree_fock.private_bytes
-            self._hartree_fock = Cost(*molecule.mean_field_cost(ranks), stored, ranks * own)
-        self._root = matrix * (6 + 2 * min(depth, self.cycles)) * setup.request.sigma
-        shared, private = setup.hamiltonian.memory(ranks)
-        self._shared = shared + matrix * (1 + 2 * setup.request.sigma)
-        self._private = _INTERPRETER_BYTES + private + 3 * matrix
+        # How often each step runs, in units of a cycle on the final grids.
+        self._repeats = [self.cycles * (_EARLY_SAVING if sigma else 1)] * len(self._steps)
+        self.holds_exchange = bool(
+            sigma and self._steps and holds_exchange((PRODUCTION | PAPER)[self.algorithm], work)
+        )
+        if self.holds_exchange:
+            self._repeats[_EXCHANGE_STEP] = _HELD_EVALUATIONS
 
     def _peak(self, ranks_counted: int) -> float:
-        def step_bytes(step: Cost) -> float:
-            own = step.private_bytes + step.split_bytes / self._ranks
-            return step.shared_bytes + ranks_counted * own + self._root
+        """Whole matrices are on a node once, and those that the SCF works on are split by rows."""
+        setup, ranks, sigma = self._setup, self._ranks, self._setup.request.sigma
+        matrix = 8.0 * setup.spins * setup.hamiltonian.size**2
+        depth = history_depth(setup.spins * setup.hamiltonian.size**2)
+        shared, private = setup.hamiltonian.memory(ranks)
+        always = Cost(
+            shared_bytes=shared + matrix * (1 + 2 * sigma + 2 * self.holds_exchange),
+            split_bytes=3 * matrix,
+            private_bytes=_INTERPRETER_BYTES + private,
+        )
+        diagonalisation = Cost(shared_bytes=4 * matrix)  # LAPACK's copies and workspace
+        hartree_fock = diagonalisation + Cost(split_bytes=matrix * (8 + min(depth, 8)))
+        if isinstance(molecule := setup.hamiltonian, MolecularHamiltonian):
+            stored, own = molecule.mean_field_memory(ranks)
+            hartree_fock += Cost(shared_bytes=stored, private_bytes=own)
+        history = Cost(split_bytes=matrix * (6 + 2 * min(depth, self.cycles)) * sigma)
 
-        scf = self._hartree_fock
-        first = scf.private_bytes + scf.shared_bytes + ranks_counted * scf.split_bytes / self._ranks
-        peak = max([first, *map(step_bytes, self._steps)])
-        return self._shared + ranks_counted * self._private + peak
+        def size(cost: Cost) -> float:
+            return cost.shared_bytes + ranks_counted * (
+                cost.private_bytes + cost.split_bytes / ranks
+            )
+
+        steps = [hartree_fock, *(step + history for step in [*self._steps, diagonalisation])]
+        return size(always) + max(map(size, steps))
 
     @property
     def rank_bytes(self) -> float:
@@ -79,27 +103,74 @@ class Plan:
     def node_bytes(self) -> float:
         return self._peak(self._per_node)
 
-    def time_by_part(self) -> dict[str, float]:
+    def time_by_part(self, ranks: int, per_node: int) -> dict[str, float]:
         """In DGEMM flops, for the whole run."""
-        hamiltonian, work = self._setup.hamiltonian, self._work
-        diagonalisation = 18.0 * self._setup.spins * hamiltonian.size**3
-        scf = self._hartree_fock  # a molecule has its own estimate
-        fock = 0.0 if work.on_grid or scf.total else 120.0 * hamiltonian.size**4
-        on_root = scf.serial + (8 + self.cycles) * (diagonalisation + fock)
-        shared = sum(step.parallel / min(self._ranks, max(step.items, 1)) for step in self._steps)
-        # The screening refills two stacks of M matrices in each step; an allreduce sends twice.
-        traffic = 2 * 2 * 8.0 * work.nodes * work.size**2 * 0.6 * work.digits * work.screened
-        # Early cycles run on coarser grids, and the gap grows.
-        cycles = self.cycles * (0.65 if self._setup.request.sigma else 1)
-        serial = sum(step.serial for step in self._steps)
+        hamiltonian, spins = self._setup.hamiltonian, self._setup.spins
+        size, brueckner_cycles = hamiltonian.size, self.cycles * self._setup.request.sigma
+        cycles = _HARTREE_FOCK_CYCLES + brueckner_cycles
+        products = _MEAN_FIELD_PRODUCTS * cycles + _BRUECKNER_PRODUCTS * brueckner_cycles
+        split, serial = spins * products * size**3 / min(ranks, size), 0.0
+        for step, repeats in zip(self._steps, self._repeats, strict=True):
+            split += repeats * step.parallel * _largest_share(step.items, ranks)
+            serial += repeats * step.serial
+        if isinstance(hamiltonian, MolecularHamiltonian):
+            potentials, rest = hamiltonian.mean_field_cost(ranks)
+            split, serial = split + potentials, serial + rest
+        elif not self._work.on_grid:
+            serial += cycles * 120.0 * size**4  # Fock matrices
+        diagonalisation = diagonalisation_flops(size, ranks, per_node, self._scalapack, spins)
         return {
-            "split over ranks": cycles * shared + scf.parallel,
-            "on rank 0": on_root + self.cycles * serial,
-            "between nodes": cycles * traffic * _FLOPS_PER_BYTE * (self._ranks > self._per_node),
+            "split over ranks": split,
+            "diagonalisation": cycles * diagonalisation,
+            "on rank 0": serial,
+            "between nodes": _FLOPS_PER_BYTE * self._received_bytes(math.ceil(ranks / per_node)),
         }
 
+    def _received_bytes(self, nodes: int) -> float:
+        """By one node in the whole run."""
+        work, sigma = self._work, self._setup.request.sigma
+        gathered = np.dot(_GATHERED_PER_CYCLE, (_HARTREE_FOCK_CYCLES, self.cycles * sigma))
+        matrices = work.spins * float(gathered) * self._setup.hamiltonian.size**2
+        if self._steps and work.screened:
+            # A step of the screening refills, twice, the matrices that the node's strips meet.
+            # The exchange then needs all M of them.
+            met = min(work.nodes, work.nodes / nodes + 1)
+            exchanges = _HELD_EVALUATIONS if self.holds_exchange else self.cycles
+            screening = self._repeats[0] * 2 * 0.6 * work.digits * met
+            matrices += (screening + exchanges * work.nodes) * work.size**2
+        return 8.0 * matrices * (1 - 1 / nodes)
+
+    def _seconds_on(self, ranks: int, per_node: int, rate: float) -> float:
+        return _START_SECONDS + sum(self.time_by_part(ranks, per_node).values()) / rate
+
     def seconds(self, rate: float) -> float:
-        return _START_SECONDS + sum(self.time_by_part().values()) / rate
+        """On cores of this DGEMM `rate`."""
+        return self._seconds_on(self._ranks, self._per_node, rate)
+
+    def efficiency(self, rate: float) -> float:
+        """The time on one rank, over the time on these ranks times their number."""
+        return self._efficiency_on(self._ranks, self._per_node, rate)
+
+    def _efficiency_on(self, ranks: int, per_node: int, rate: float) -> float:
+        return self._seconds_on(1, 1, rate) / (ranks * self._seconds_on(ranks, per_node, rate))
+
+    def most_useful_ranks(self, rate: float, per_node: int | None) -> int:
+        """The largest power of two that keeps WORTHWHILE_EFFICIENCY. None means one node."""
+        ranks = 2
+        while ranks <= _MOST_RANKS:
+            on_a_node = min(ranks, per_node or ranks)
+            if self._efficiency_on(ranks, on_a_node, rate) < WORTHWHILE_EFFICIENCY:
+                break
+            ranks *= 2
+        return ranks // 2
+
+
+def _largest_share(items: float, ranks: int) -> float:
+    """Of the work, for the rank that gets the most of so many equal items."""
+    if math.isinf(items):
+        return 1 / ranks
+    whole = max(math.ceil(items), 1)
+    return math.ceil(whole / ranks) / whole
 
 
 def dgemm_rate(size: int = 1200) -> float:
@@ -114,61 +185,50 @@ def dgemm_rate(size: int = 1200) -> float:
     return 2 * size**3 / min(seconds)
 
 
-def estimate_spectrum(setup: Setup) -> tuple[float, float] | None:
-    """The range of transitions after one Hartree-Fock step, for a grid Hamiltonian."""
-    hamiltonian = setup.hamiltonian
-    if not setup.workload.on_grid or not setup.workload.counts:
-        return None
-    rows = Rows(Team(), hamiltonian.size)
-    guess = space.diagonalise(rows, np.array(hamiltonian.guesses()[0][: setup.spins]))
-    orbitals = space.diagonalise(rows, space.determinant(hamiltonian, rows, guess).focks)
-    if not space.has_gap(orbitals, hamiltonian.nelec, 1e-5):
-        return None
-    active = space.ActiveSpace(Team(), orbitals, hamiltonian.nelec, setup.options.frozen)
-    return transition_range(active.channels(orbitals))
-
-
 def memory_for_rank(team: Team, max_memory: float | None) -> float:
     """Bytes for one rank: `max_memory`, or its share of the node. The same on all. Collective."""
     return max_memory or min(team.gather(node_memory()[0] / team.node_size))
 
 
 def admission(setup: Setup, runtime: Runtime, max_memory: float | None) -> Callable[[], None]:
-    """A collective check that raises InputError, with what would fit, if the run cannot."""
-    team = runtime.team
+    """`admit`, for when it is known that there is work to do."""
+    return partial(admit, setup, runtime.team, max_memory)
 
-    def check() -> None:
-        per_node = max(team.gather(team.node_size))
-        limit, source = min(team.gather(node_memory()))
 
-        def fits(plan: Plan) -> bool:
-            return plan.rank_bytes <= max_memory if max_memory else plan.node_bytes <= limit
+def admit(setup: Setup, team: Team, max_memory: float | None) -> None:
+    """Raises InputError, with what would fit, if the run cannot. Collective."""
+    for_rank, spectrum = memory_for_rank(team, max_memory), None
+    if isinstance(setup.hamiltonian, GridOutline):  # a small job is not kept waiting for this
+        spectrum = team.on_root(lambda: estimate_spectrum(setup))
+    per_node = max(team.gather(team.node_size))
+    limit, source = min(team.gather(node_memory()))
 
-        def plan_for(ranks: int, per_node: int, algorithm: str | None = None) -> Plan:
-            return Plan(setup, ranks, per_node, runtime.max_memory, algorithm=algorithm)
+    def fits(plan: Plan) -> bool:
+        return plan.rank_bytes <= max_memory if max_memory else plan.node_bytes <= limit
 
-        plan = plan_for(team.size, per_node)
-        if fits(plan):
-            return
-        if max_memory:
-            need, allowed = plan.rank_bytes, f"max_memory is {format_bytes(max_memory)}"
-            ways = [f"--max-memory {math.ceil(1.1e-6 * need)}MB"]
-        else:
-            need, allowed = plan.node_bytes, f"{source} is {format_bytes(limit)}"
-            ways = [f"{format_bytes(1.1 * need)} a node"]
-        layouts = (
-            (nodes * count, count)
-            for nodes in (2**power for power in range(9))
-            for count in sorted({per_node, (per_node + 1) // 2, 1}, reverse=True)
-        )
-        if layout := next((layout for layout in layouts if fits(plan_for(*layout))), None):
-            ways.append("{} ranks with {} on a node".format(*layout))
-        others = tuple(PRODUCTION) if setup.workload.on_grid and setup.method.amplitudes else ()
-        ways += [f"--algorithm {a}" for a in others if fits(plan_for(team.size, per_node, a))]
-        raise InputError(
-            f"this job needs about {format_bytes(need)} of memory on each "
-            f"{'rank' if max_memory else 'node'}, but {allowed}. "
-            f"It would fit with {', or with '.join(ways)}"
-        )
+    def plan_for(ranks: int, per_node: int, algorithm: str | None = None) -> Plan:
+        return Plan(setup, ranks, per_node, for_rank, spectrum, algorithm)
 
-    return check
+    plan = plan_for(team.size, per_node)
+    if fits(plan):
+        return
+    if max_memory:
+        need, allowed = plan.rank_bytes, f"max_memory is {format_bytes(max_memory)}"
+        ways = [f"--max-memory {math.ceil(1.1e-6 * need)}MB"]
+    else:
+        need, allowed = plan.node_bytes, f"{source} is {format_bytes(limit)}"
+        ways = [f"{format_bytes(1.1 * need)} a node"]
+    layouts = (
+        (nodes * count, count)
+        for nodes in (2**power for power in range(9))
+        for count in sorted({per_node, (per_node + 1) // 2, 1}, reverse=True)
+    )
+    if layout := next((layout for layout in layouts if fits(plan_for(*layout))), None):
+        ways.append("{} ranks with {} on a node".format(*layout))
+    others = tuple(PRODUCTION) if setup.workload.on_grid and setup.method.amplitudes else ()
+    ways += [f"--algorithm {a}" for a in others if fits(plan_for(team.size, per_node, a))]
+    raise InputError(
+        f"this job needs about {format_bytes(need)} of memory on each "
+        f"{'rank' if max_memory else 'node'}, but {allowed}. "
+        f"It would fit with {', or with '.join(ways)}"
+    )

@@ -1,5 +1,6 @@
 """A calculation with all that surrounds it: threads, the log, and the store."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -54,6 +55,19 @@ def calculate(
         result = _with_own_arrays(result) if private else result
         runtime.team.shared.release_unused()
         return result
+
+
+def holds_result(output: Path, size: int) -> bool:
+    """Whether `output` looks finished, for a system of this `size`. The store checks the rest."""
+    if not os.path.isfile(output):  # noqa: PTH113 - Path.is_file raises for some bad names
+        return False
+    import h5py
+
+    try:
+        with h5py.File(output, "r", locking=False) as file:
+            return bool(file.attrs["status"] == b"finished" and file["input"].attrs["size"] == size)
+    except (OSError, KeyError, ValueError):
+        return False
 
 
 def _with_own_arrays(result: Result) -> Result:

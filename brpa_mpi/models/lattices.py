@@ -59,9 +59,9 @@ def lattice(
     # Distances come from one table over cell steps, so they are exactly translation invariant.
     steps = np.moveaxis(np.indices([2 * extent - 1 for extent in extents]), 0, -1) + 1 - extents
     table = np.full((len(offsets), len(offsets), *steps.shape[:-1]), np.inf)
-    for (a, b), image in product(
-        np.ndindex(table.shape[:2]), product(*[range(-2 * wrap, 2 * wrap + 1) for wrap in wraps])
-    ):
+    reach = 2 if np.triu(vectors @ vectors.T, 1).any() else 1  # of the nearest image, in periods
+    images = product(*[range(-reach * wrap, reach * wrap + 1) for wrap in wraps])
+    for (a, b), image in product(np.ndindex(table.shape[:2]), images):
         separation = (steps + np.multiply(image, extents)) @ vectors + (offsets[a] - offsets[b])
         table[a, b] = np.minimum(table[a, b], np.linalg.norm(separation, axis=-1))
     table = np.minimum(table, np.flip(table.swapaxes(0, 1), tuple(range(2, table.ndim))))

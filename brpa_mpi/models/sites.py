@@ -17,6 +17,7 @@ from brpa_mpi.models.geometry import by_rows, checked_positions, distances
 
 _SAME_PLACE = 0.02  # bohr
 _LARGEST_BASIS = 8
+_MOST_PROBES = 1000  # sites that tell the share of a translation, to about 2%
 # Below this size dense V is faster than any search for a lattice.
 _SMALLEST_LATTICE = 20
 
@@ -97,7 +98,9 @@ def _translations(positions: Array) -> tuple[Array, Array]:
     tree = KDTree(positions)
     centre = positions[tree.query(positions.mean(axis=0))[1]]
     steps = positions[tree.query(centre, min(32, len(positions)))[1][1:]] - centre
-    return steps, np.array([np.mean(tree.query(positions + s)[0] < _SAME_PLACE) for s in steps])
+    probes = np.random.RandomState(0).permutation(positions)[:_MOST_PROBES]
+    misses = tree.query(probes + steps[:, None], distance_upper_bound=2 * _SAME_PLACE)[0]
+    return steps, np.mean(misses < _SAME_PLACE, axis=1)
 
 
 def _independent(steps: Array, count: int) -> Array:

@@ -88,8 +88,9 @@ def repeated(work, size: int, repeats: int) -> tuple[dict, object]:
 
 def run(settings: dict, repeats: int = 1) -> dict:
     """A whole calculation, Hartree-Fock included, after a small one has loaded the code."""
-    from brpa_mpi.job.planning import Plan, estimate_spectrum
+    from brpa_mpi.job.planning import Plan
     from brpa_mpi.job.session import calculate
+    from brpa_mpi.job.spectrum import estimate_spectrum
     from brpa_mpi.parallel.runtime import Runtime
     from brpa_mpi.parallel.team import team_of
     from brpa_mpi.result import scalars
