@@ -44,7 +44,7 @@ def solve(
 
     Args:
         method: hf, mp2, rpa, rpa+sosex, rpa+ac-sosex, bcc2, sc-mp2, brpa, bccd or fci.
-        algorithm: auto, cubic, quartic, quintic, local, conventional or contour.
+        algorithm: auto, cubic, quartic, sparse, quintic, local, conventional or contour.
         tol: bound on the error of `e_tot` per electron, in the Hamiltonian's unit; 1e-4 to 1e-9.
         unrestricted: None is so only if the spin counts differ. True also searches for a
             broken-symmetry solution.

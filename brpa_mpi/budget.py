@@ -51,6 +51,8 @@ TIMES = Source("The coarse times", 0.4)
 SKIPPED_PAIRS = Source("Skipping distant pairs of points", 0.075, slack=1.3)
 # The largest row sum of the deviation, where rounded coordinates err to both sides.
 LATTICE = Source("Treating a rounded lattice as exact", 0.025, slack=4.0)
+# The estimate comes from the norms of what is dropped, and is scaled to the errors that were found.
+SPARSE = Source("Dropping distant clusters, sites and weak local orbitals", 0.1)
 # The estimate is a root mean square, which a few transitions can exceed.
 TERMS = Source("Compressing the screening", 0.1, slack=0.7)
 BANDS = Source("Compressing the screening in bands", 0.3)
@@ -72,6 +74,7 @@ _AMPLITUDES = (NODES, PAIR_SUMS, SCREENING)
 ALGORITHMS = {
     "cubic": (*_AMPLITUDES, TIMES, SKIPPED_PAIRS, LATTICE, ROUNDING),
     "quartic": (*_AMPLITUDES, TIMES, TERMS, ROUNDING),
+    "sparse": (*_AMPLITUDES, TIMES, SPARSE, ROUNDING),
     "quintic": (*_AMPLITUDES, BANDS, BAND_ROUNDING),
     "local": (*_AMPLITUDES, VIRTUAL_SPACES, LOCAL_TERMS, LOCAL_ROUNDING),
     "conventional": (INNER_LOOP,),

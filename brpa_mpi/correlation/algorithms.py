@@ -7,6 +7,7 @@ from brpa_mpi.correlation.exchange.cubic import Cubic
 from brpa_mpi.correlation.exchange.local.algorithm import Local
 from brpa_mpi.correlation.exchange.quartic import Quartic
 from brpa_mpi.correlation.exchange.quintic import Quintic
+from brpa_mpi.correlation.exchange.sparse.algorithm import Sparse
 from brpa_mpi.correlation.interface import Algorithm
 from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
@@ -25,6 +26,7 @@ from brpa_mpi.parallel.runtime import Runtime
 PRODUCTION: dict[str, type[Algorithm]] = {
     "cubic": Cubic,
     "quartic": Quartic,
+    "sparse": Sparse,
     "quintic": Quintic,
     "local": Local,
 }

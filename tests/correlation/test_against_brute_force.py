@@ -16,7 +16,7 @@ from tests import systems
 
 collective = pytest.mark.collective
 
-PRODUCTION = ("cubic", "quartic", "quintic")
+PRODUCTION = ("cubic", "quartic", "sparse", "quintic")
 SYSTEMS = {
     "open shell": lambda: systems.irregular(1),
     "closed shell": lambda: systems.irregular(2, 8, (3, 3), restricted=True),

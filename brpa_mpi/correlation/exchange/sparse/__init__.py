@@ -1,0 +1,1 @@
+"""The exchange of an insulator on any geometry, by pairs of nearby clusters of sites."""
