@@ -15,9 +15,11 @@ from scipy.linalg.lapack import dpstrf, dtrtri
 from brpa_mpi import budget
 from brpa_mpi.arrays import Array
 
-# Of the integrals' share of tol. The estimate is for the most diffuse primitives, and many
-# thousands of pairs add up.
-_NEGLIGIBLE_OVERLAP = 5e-3
+# Of the integrals' share of tol, and on the overlap of the most diffuse primitives. Where the basis
+# is nearly dependent, orbitals have large coefficients that magnify what is left out. So this
+# falls in proportion to the overlap matrix's lowest eigenvalue, over the range that follows.
+_NEGLIGIBLE_OVERLAP = 5.0
+_NEARLY_DEPENDENT, _INDEPENDENT = 1e-5, 1e-2
 # A fitting function is dropped if the others leave less than this of its self-repulsion.
 _DEPENDENT_BELOW = 1e-10
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fall most evenly on a circle
@@ -38,9 +40,10 @@ class Pairs:
 
     def __init__(self, mol: Any, tol: float) -> None:
         self.mol, self._offsets = mol, mol.ao_loc
-        close = mol.get_overlap_cond() < -np.log(
-            _NEGLIGIBLE_OVERLAP * budget.INTEGRALS.allowed(tol)
-        )
+        lowest = np.linalg.eigvalsh(mol.intor_symmetric("int1e_ovlp")).min(initial=_INDEPENDENT)
+        margin = max(lowest, _NEARLY_DEPENDENT) / _INDEPENDENT
+        negligible = _NEGLIGIBLE_OVERLAP * margin * budget.INTEGRALS.allowed(tol)
+        close = mol.get_overlap_cond() < -np.log(negligible)
         self._close = np.tril(close | close.T)
         widths = np.diff(self._offsets).astype(float)
         self.count = int(widths @ self._close @ widths)

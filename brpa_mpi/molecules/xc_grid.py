@@ -16,6 +16,7 @@ from brpa_mpi.parallel.team import Team
 _CHUNK_POINTS = 896  # a multiple of PySCF's own blocks, and a few MB of values
 # Of the integrals' share of tol. A basis function below this on a whole chunk is left out.
 _NEGLIGIBLE_VALUE = 5e-3
+_WORTH_SELECTING = 0.85  # with more of the functions left, the copy costs more than it saves
 
 
 class XcGrid:
@@ -30,6 +31,8 @@ class XcGrid:
 
     def __call__(self, densities: Array) -> tuple[Array, float, Array]:
         """Electrons, E and V, for the total density alone or for the density of each spin."""
+        from pyscf.lib import takebak_2d
+
         factors = [density_factors(density) for density in densities]
         totals, matrices = np.zeros(len(densities) + 1), np.zeros(densities.shape)
         polarised = len(densities) == 2
@@ -42,7 +45,7 @@ class XcGrid:
             charges = rho[:, 0] * weights
             totals += [*charges.sum(axis=1), charges.sum(axis=0) @ energy]
             for matrix, slope in zip(matrices, slopes.reshape(rho.shape), strict=True):
-                matrix[np.ix_(active, active)] += self._half_potential(slope * weights, values)
+                takebak_2d(matrix, self._half_potential(slope * weights, values), active, active)
         totals = self._team.sum(totals)
         return totals[:-1], float(totals[-1]), self._team.sum(matrices + matrices.mT)
 
@@ -57,8 +60,10 @@ class XcGrid:
         values = self._numint.eval_ao(mol, points, deriv=int(self._kind != "LDA"), non0tab=mask)
         values = np.array(values, ndmin=3, copy=None).mT
         active = np.flatnonzero(np.repeat(mask.any(axis=0), np.diff(mol.ao_loc)))
-        if len(active) < mol.nao:
+        if len(active) < _WORTH_SELECTING * mol.nao:
             values = values.take(active, axis=1)
+        else:
+            active = np.arange(mol.nao)
         if values.nbytes <= self._room:
             self._room -= values.nbytes
             self._kept[chunk.start] = active, values

@@ -1,13 +1,17 @@
 """The SCF on a corrected quick potential ends where PySCF's own does."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from brpa_mpi import InputError
+from brpa_mpi import InputError, budget
 from brpa_mpi.errors import Interrupted
 from brpa_mpi.job.build import build_problem
 from brpa_mpi.job.planning import Plan
+from brpa_mpi.job.session import calculate
 from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.parallel.team import Team
 from tests.launch import JOBS
 
 pytest.importorskip("pyscf")
@@ -124,3 +128,30 @@ def test_the_estimates_compute_no_integrals_and_fall_with_the_ranks(team, monkey
     times = [plan.time_by_part()["split over ranks"] for plan in (slow, quick, split)]
     assert times[0] > 2 * times[1] > 8 * times[2]
     assert quick.node_bytes > 1.5 * split.node_bytes
+
+
+@pytest.mark.parametrize(
+    ("symbols", "bonds", "basis"),
+    [
+        ("H" + "C" * 8 + "H", [1.06, *[1.21, 1.37] * 3, 1.21, 1.06], "sto-3g"),
+        ("H" * 14, [0.9] * 13, "sto-3g"),
+        pytest.param("H" * 10, [0.8, 1.9] * 4 + [0.8], "aug-cc-pvdz", marks=slow),
+    ],
+    ids=["conjugated", "nearly a metal", "nearly dependent"],
+)
+def test_the_pairs_left_out_keep_their_share_of_tol(symbols, bonds, basis, folder, monkeypatch):
+    heights = np.cumsum([0, *bonds])
+    lines = [f"{symbol} 0 0 {z}\n" for symbol, z in zip(symbols, heights, strict=True)]
+    Path("chain.xyz").write_text(f"{len(lines)}\n\n" + "".join(lines))
+    settings = {"input": Path("chain.xyz"), "basis": basis, "density_fit": True, "method": "mp2"}
+
+    def run():
+        problem = build_problem(settings, Team())
+        pairs = problem.setup.hamiltonian.coulomb_exchange.pairs
+        return calculate(problem, Runtime(Team())), pairs.count
+
+    found, fewer = run()
+    monkeypatch.setattr("brpa_mpi.molecules.three_index._NEGLIGIBLE_OVERLAP", 1e-100)
+    expected, all_pairs = run()
+    assert fewer < 0.98 * all_pairs
+    assert abs(found.e_tot - expected.e_tot) < budget.INTEGRALS.allowed(1e-7 * sum(found.nelec))
