@@ -8,12 +8,13 @@ through `signal.set_wakeup_fd`.
 import ctypes
 import logging
 import os
+import re
 import select
 import signal
 import struct
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -112,7 +113,7 @@ class Watchdog:
             self._wait(_MESSAGE_SECONDS),  # a run that has just saved may yet end by itself
             (_LIBC.write, 2, ctypes.create_string_buffer(message), len(message) * self._reports),
             self._wait(_MESSAGE_SECONDS),
-            (_LIBC.unlink, self._scratch),
+            *[(_LIBC.unlink, name) for name in (self._scratch, *_mpich_segments())],
             *_exit_calls(Interrupted.exit_status),
         ]
 
@@ -126,6 +127,14 @@ class Watchdog:
             len(watched),
             milliseconds,
         )
+
+
+def _mpich_segments() -> list[Any]:
+    """MPICH 5 deletes these in MPI_Finalize alone, and a job with the same id fails on them."""
+    with suppress(OSError):
+        names = re.findall(rb"/dev/shm/mpich_\w+$", Path("/proc/self/maps").read_bytes(), re.M)
+        return [ctypes.create_string_buffer(name) for name in set(names)]
+    return []
 
 
 def _exit_calls(status: int) -> list[tuple[Any, ...]]:

@@ -1,5 +1,7 @@
 """A stop signal during a step that is too long, and a log that nobody reads."""
 
+import os
+import re
 import signal
 import sys
 import time
@@ -25,7 +27,8 @@ def hang():
     team_of().rank and team_of().barrier()
     lock = ctypes.create_string_buffer(64)
     ctypes.PyDLL(None).pthread_mutex_lock(lock)
-    Path("stuck").touch()
+    Path("maps").write_text(Path("/proc/self/maps").read_text())
+    Path("maps").rename("stuck")
     ctypes.PyDLL(None).pthread_mutex_lock(lock)
 
 def second_time(name, action):
@@ -57,6 +60,7 @@ def stopped(place, ranks=0):
         _, log = process.communicate(timeout=30)
     assert process.returncode == 75, log
     assert sorted(path.name for path in Path().iterdir()) == ["a.h5", "stuck"]
+    assert not any(map(os.path.exists, re.findall(r"/dev/shm/mpich\w+", Path("stuck").read_text())))
     return log, before, len(read_record(Path("a.h5")).history)
 
 

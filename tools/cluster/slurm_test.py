@@ -31,6 +31,7 @@ def configuration(folder: Path) -> str:
         "ClusterName": "brpa",
         "SlurmctldHost": f"{host}(127.0.0.1)",
         "CommunicationParameters": "NoCtldInAddrAny,NoInAddrAny",
+        "FirstJobId": os.getpid(),  # MPICH fails on the shared memory of a killed job with its id
         "SlurmUser": "root",
         "AuthInfo": f"socket={folder}/munge.socket",
         "StateSaveLocation": folder,
