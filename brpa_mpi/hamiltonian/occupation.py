@@ -24,6 +24,7 @@ class OwnDeterminant(NamedTuple):
     filled: Array  # [spin, p], true or false
     energy: float
     is_solution: bool  # of the Hartree-Fock equations, with the lowest levels filled
+    least_energy: float  # of any that was found, which may be below a solution's
 
 
 def best_determinant(
@@ -40,9 +41,10 @@ def best_determinant(
         energy = e0 + float(np.einsum("spp,sp->", cores + focks, filled)) / len(cores)
         is_solution = all(map(_is_solution, focks, filled))
         is_canonical = is_solution and all(map(_is_diagonal, focks))
-        own = OwnDeterminant(filled[[0, -1]], energy, is_solution)
+        own = OwnDeterminant(filled[[0, -1]], energy, is_solution, energy)
         found.append(((not is_canonical, not is_solution, energy), own))
-    return min(found, key=lambda pair: pair[0])[1]
+    best = min(found, key=lambda pair: pair[0])[1]
+    return best._replace(least_energy=min(own.energy for _, own in found))
 
 
 def _candidates(cores: Array, response: Array, counts: Sequence[int]) -> Iterator[Array]:

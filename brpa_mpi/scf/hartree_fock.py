@@ -1,7 +1,8 @@
 """Hartree-Fock: DIIS first, and a second-order minimiser where that stalls or a minimum is wanted.
 
 DIIS keeps the symmetry of its start, even at a saddle point such as a uniform ring's. The
-minimiser never raises the energy, and may break a symmetry to lower it.
+minimiser never raises the energy, and may break a symmetry to lower it. On a large grid, Newton's
+steps take over from DIIS as soon as the energy is a bowl, since they need no diagonalisation.
 """
 
 import time
@@ -13,6 +14,7 @@ import numpy as np
 from brpa_mpi.errors import ConvergenceError, NoGapError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
+from brpa_mpi.hamiltonian.occupation import OwnDeterminant
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.threads import serial_lapack
@@ -57,8 +59,17 @@ class HartreeFock:
     def solve(self, guess: Orbitals | None, break_symmetry: bool) -> Determinant:
         """The lowest solution with a gap that the starts lead to; of equal ones, the first."""
         with nullcontext() if self._rows.split else serial_lapack():
-            solutions = [x for x in self._solutions(guess, break_symmetry) if x]
-        return solutions[self._team.on_root(lambda: self._best(solutions))]
+            own = self._hamiltonian.own_determinant(self._team)
+            solutions = [x for x in self._solutions(guess, break_symmetry, own) if x]
+        best = solutions[self._team.on_root(lambda: self._best(solutions))]
+        excess = best.energy - own.least_energy if own else 0.0
+        if excess > self._accuracy.tol * self._accuracy.electrons:
+            self._runtime.log.warning(
+                "    warning: another occupation of the input's orbitals lies %.3g below this "
+                "solution; --unrestricted (unrestricted=True) searches for a lower one",
+                excess,
+            )
+        return best
 
     def _best(self, solutions: list[Determinant]) -> int:
         if not solutions:
@@ -78,10 +89,11 @@ class HartreeFock:
         first = next(x for x in gapped if x.energy <= ceiling)
         return [x is first for x in solutions].index(True)
 
-    def _solutions(self, guess: Orbitals | None, search: bool) -> Iterator[Determinant | None]:
+    def _solutions(
+        self, guess: Orbitals | None, search: bool, own: OwnDeterminant | None
+    ) -> Iterator[Determinant | None]:
         """Where each start leads."""
         hamiltonian, rows = self._hamiltonian, self._rows
-        own = hamiltonian.own_determinant(self._team)
         start, is_symmetric = (
             (guess, True) if guess else symmetric_start(hamiltonian, rows, self._spins)
         )

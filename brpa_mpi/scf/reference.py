@@ -1,7 +1,7 @@
 """The reference determinant: Hartree-Fock's, or one that is given."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from brpa_mpi.parallel.rows import Rows
@@ -56,3 +56,32 @@ def hartree_fock_reference(
     solver = HartreeFock(setup.hamiltonian, setup.spins, setup.options.tol, runtime, on_cycle)
     solution = solver.solve(guess, setup.breaks_symmetry)
     return solution.orbitals, runtime.team.broadcast(solution.energy)
+
+
+def outdated_reference(
+    setup: Setup, runtime: Runtime, nelec: Sequence[int], e_hf: float | None
+) -> str | None:
+    """Why a stored run of the same input cannot be continued or served, if it cannot. Collective.
+
+    Earlier releases left out some ECPs, and missed the occupation of some FCIDUMP files.
+    `e_hf` is the stored energy, if it came from Hartree-Fock's own start.
+    """
+    hamiltonian, tol = setup.hamiltonian, setup.options.tol
+    if tuple(nelec) != hamiltonian.nelec:
+        return (
+            f"it has {sum(nelec)} electrons, but this input now has {sum(hamiltonian.nelec)}, "
+            "as when a basis has since been given its ECP"
+        )
+    if e_hf is None or (own := hamiltonian.own_determinant(runtime.team)) is None:
+        return None
+    allowed, is_kept = tol * max(sum(nelec), 1), own.is_solution and not setup.breaks_symmetry
+    if (abs(e_hf - own.energy) if is_kept else e_hf - own.energy) <= allowed:
+        return None
+    solver = HartreeFock(hamiltonian, setup.spins, tol, runtime, lambda *_: None)
+    energy = runtime.team.broadcast(solver.solve(None, setup.breaks_symmetry).energy)
+    if abs(e_hf - energy) <= allowed:
+        return None
+    return (
+        f"its Hartree-Fock energy is {e_hf:.6f}, but the occupation of the input's own orbitals "
+        f"leads to {energy:.6f}"
+    )

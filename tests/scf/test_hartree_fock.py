@@ -10,7 +10,10 @@ from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Orbitals
 from brpa_mpi.scf import guess, hartree_fock, space, trust_region
+from brpa_mpi.scf.hartree_fock_cost import hartree_fock_cost
+from brpa_mpi.scf.options import Options
 from brpa_mpi.scf.rotations import Expansion
+from brpa_mpi.scf.setup import Setup
 from tests import systems
 from tests.launch import JOBS, ROOT
 from tools.accuracy import hartree_fock as survey
@@ -123,6 +126,21 @@ def test_a_large_grid_finds_the_same_solution_with_few_diagonalisations(name, mo
     assert focks @ coeff == pytest.approx(coeff * result.mo_energy[:, None], abs=1e-9)
     if name == "chain":
         assert sizes == [70, 70, 35, 35]
+
+
+@pytest.mark.parametrize("searches", [False, True])
+def test_the_planned_work_is_near_the_real_one(searches, monkeypatch):
+    flops, products, eigh, hessian = [], [], linalg.eigh, Expansion.hessian
+    monkeypatch.setattr(
+        linalg, "eigh", lambda rows, x: flops.append(len(x) * rows.size**3) or eigh(rows, x)
+    )
+    monkeypatch.setattr(Expansion, "hessian", lambda *x: products.append(1) or hessian(*x))
+    model, options = hydrogen(shaken_chain(200)), {"unrestricted": searches}
+    work = Setup(model, Options(method="hf", **options)).workload
+    cost, result = hartree_fock_cost(work, searches), solve(model, "hf", **options)
+    planned = work.spins * sum(size**3 * count for size, count in cost.diagonalisations)
+    assert sum(flops) == pytest.approx(planned, rel=0.3)
+    assert len(products) + len(result.history) == pytest.approx(cost.fock_matrices, rel=0.3)
 
 
 def test_failures_are_named(monkeypatch):
