@@ -53,7 +53,7 @@ def test_only_negligible_pairs_are_left_out(basis):
 def test_fitted_matrices(cart, omega, team, monkeypatch):
     monkeypatch.setattr("brpa_mpi.molecules.fitted_pairs._BATCH_BYTES", 5e4)
     mol = molecule(cart)
-    fit = FittedPairs(Pairs(mol, 1e-7), df.make_auxmol(mol, FIT), omega, team)
+    fit = FittedPairs(Pairs(mol, 1e-10), df.make_auxmol(mol, FIT), omega, team)
     expected = np.array(df.DF(mol, FIT).get_jk(densities(mol), omega=omega))
     assert fitted_jk(fit, densities(mol), True) == pytest.approx(expected, abs=1e-9)
     assert fitted_jk(fit, densities(mol), True, single=True) == pytest.approx(expected, abs=1e-5)
@@ -61,7 +61,7 @@ def test_fitted_matrices(cart, omega, team, monkeypatch):
 
 def test_a_function_that_is_given_twice_changes_no_fit(team):
     mol, shells = molecule(), gto.basis.load(FIT, "H")
-    pairs = Pairs(mol, 1e-7)
+    pairs = Pairs(mol, 1e-10)
     once, twice = (df.make_auxmol(mol, {"default": shells * count}) for count in (1, 2))
     fits = [
         fitted_jk(FittedPairs(pairs, x, None, team), densities(mol), True) for x in (once, twice)
@@ -72,7 +72,7 @@ def test_a_function_that_is_given_twice_changes_no_fit(team):
 def test_the_vertex_gives_pyscfs_fitted_integrals(team):
     mol, rng = molecule(), np.random.default_rng(2)
     left, right = rng.normal(size=(mol.nao, 2)), rng.normal(size=(mol.nao, 3))
-    pairs, auxmol = Pairs(mol, 1e-7), df.make_auxmol(mol, FIT)
+    pairs, auxmol = Pairs(mol, 1e-10), df.make_auxmol(mol, FIT)
     fit = FittedPairs(pairs, auxmol, None, team)
     expected = df.DF(mol, FIT).ao2mo([left, right, left, right], compact=False)
     for vertex in (
