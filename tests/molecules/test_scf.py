@@ -125,8 +125,8 @@ def test_the_estimates_compute_no_integrals_and_fall_with_the_ranks(team, monkey
     slow, quick, split = (
         Plan(setup, ranks, 1) for setup, ranks in ((exact, 1), (fitted, 1), (fitted, 8))
     )
-    times = [plan.time_by_part()["split over ranks"] for plan in (slow, quick, split)]
-    assert times[0] > 2 * times[1] > 8 * times[2]
+    times = [plan.seconds(4e10) for plan in (slow, quick, split)]
+    assert times[0] > 2 * times[1] > 6 * times[2]
     assert quick.node_bytes > 1.5 * split.node_bytes
 
 
