@@ -79,7 +79,7 @@ def _outline(job: _Input) -> GridOutline | None:
     settings = job.settings
     if job.kind == "matrix":
         return read_outline(settings["input"], settings.get("charge", 0), settings.get("spin"))
-    return job.sites and model_outline(job.kind, job.sites, settings)
+    return model_outline(job.kind, job.sites, settings) if job.sites else None
 
 
 def _problem(job: _Input, options: Options, team: Team) -> Problem:

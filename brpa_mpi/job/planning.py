@@ -198,7 +198,8 @@ def admission(setup: Setup, runtime: Runtime, max_memory: float | None) -> Calla
 def admit(setup: Setup, team: Team, max_memory: float | None) -> None:
     """Raises InputError, with what would fit, if the run cannot. Collective."""
     for_rank, spectrum = memory_for_rank(team, max_memory), None
-    if isinstance(setup.hamiltonian, GridOutline):  # a small job is not kept waiting for this
+    # A small job is not kept waiting for the estimate, and a broken symmetry widens the gap.
+    if isinstance(setup.hamiltonian, GridOutline) and not setup.breaks_symmetry:
         spectrum = team.on_root(lambda: estimate_spectrum(setup))
     per_node = max(team.gather(team.node_size))
     limit, source = min(team.gather(node_memory()))
