@@ -94,11 +94,13 @@ def test_a_large_job_is_planned_and_refused_without_its_matrices(brpa):
 
 
 @pytest.mark.collective
-def test_only_a_finished_job_needs_no_room(small_outlines, brpa):
+def test_only_a_finished_job_needs_no_room(small_outlines, brpa, team):
     job = ["run", RING, "102 --method hf -o a.h5"]
-    energy = brpa.json(*job)["e_tot"]
-    assert brpa.json(*job, "--max-memory 1MB")["e_tot"] == energy
-    assert "would fit with" in brpa.error(*job, "--max-memory 1MB --overwrite")
+    brpa(*job)
+    again = brpa(*job, "--max-memory 1MB")
+    refused = brpa(*job, "--max-memory 1MB --overwrite", status=2)
+    if team.is_root:
+        assert "holds this result already" in again.out and "would fit with" in refused.err
 
 
 def test_a_large_job_keeps_its_errors(small_outlines):
