@@ -20,6 +20,7 @@ from brpa_mpi.parallel.traffic import Traffic, messages
 
 # Smaller arrays are cheaper to copy than to share.
 SHARE_ABOVE_BYTES = 1 << 20
+_NEVER_REUSED = -1  # in place of the size of a window
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,25 @@ class SharedMemory:
             array.fill(0)
         self.synchronise(array)
         return array
+
+    def exposed(self, shape: Sequence[int], dtype: Any) -> tuple[Array, Any] | None:
+        """An array for each rank, and the window through which all others reach its bytes.
+
+        None where MPI has no one-sided access between nodes, as Open MPI may lack over TCP.
+        """
+        self.release_unused()
+        memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize, np.uint8)
+        try:
+            with self._traffic.collective():
+                handle = _create_window(memory, self._comm)
+        except mpi().Exception:
+            handle = None
+        if not self._on_all_ranks(handle is not None):
+            return None
+        handle.Lock_all(mpi().MODE_NOCHECK)
+        array: Array = np.ndarray(shape, dtype, buffer=memory)
+        self._windows.append(_Window(handle, _NEVER_REUSED, weakref.ref(array)))
+        return array, handle
 
     def _allocate(self, nbytes: int) -> Any:
         if not self._on_all_ranks(_shared_memory_holds(nbytes)):
@@ -176,6 +196,10 @@ def _runs(lines: Array, chosen: Array) -> list[Array]:
 
 def _allocate_window(nbytes: int, node: Any) -> Any:
     return mpi().Win.Allocate_shared(nbytes, comm=node)
+
+
+def _create_window(memory: Array, comm: Any) -> Any:
+    return mpi().Win.Create(memory, comm=comm)
 
 
 def _shared_memory_holds(nbytes: int) -> bool:

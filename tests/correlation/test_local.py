@@ -51,6 +51,14 @@ def run(name, runtime, tol=1e-6, amplitudes="ring", sites=104):
     return (found.direct + found.exchange) / sites, solver.sizes
 
 
+def water_workload(waters, sigma=False):
+    sizes_only = FactorisedHamiltonian(np.eye(2), np.ones((1, 2, 2)), 2)
+    sizes_only.size, sizes_only.nelec = 24 * waters, (5 * waters, 5 * waters)
+    sizes_only.kernel = DiagonalKernel(np.ones(84 * waters))
+    request = Request("ring", True, sigma, 1e-6 * waters)
+    return Workload(sizes_only, [(4 * waters, 19 * waters)], request, 1)
+
+
 @cache
 def exact(amplitudes="ring", sites=104):
     return run("quintic", Runtime(Team()), 1e-10, amplitudes, sites)[0]
@@ -138,12 +146,7 @@ def test_methods_without_a_local_form_say_so(method, caplog):
     [(2, False, "quintic"), (24, False, "local"), (24, True, "quintic")],
 )
 def test_auto_takes_it_for_the_energy_of_a_large_molecule(waters, sigma, expected):
-    sizes_only = FactorisedHamiltonian(np.eye(2), np.ones((1, 2, 2)), 2)
-    sizes_only.size, sizes_only.nelec = 24 * waters, (5 * waters, 5 * waters)
-    sizes_only.kernel = DiagonalKernel(np.ones(84 * waters))
-    request = Request("ring", True, sigma, 1e-6 * waters)
-    work = Workload(sizes_only, [(4 * waters, 19 * waters)], request, 1)
-    assert choose_algorithm("auto", work) == expected
+    assert choose_algorithm("auto", water_workload(waters, sigma)) == expected
 
 
 @pytest.mark.slow

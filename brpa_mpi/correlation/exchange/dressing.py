@@ -14,6 +14,7 @@ from brpa_mpi.correlation.pairs.bands import bands, fit_band
 from brpa_mpi.correlation.precision import whole_rounded
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.screening.amplitudes import Ring
+from brpa_mpi.parallel.divided import TeamArray, team_array
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.coarse_times import spectrum
 
@@ -65,22 +66,24 @@ class Dressing:
         return _dressed(potentials, pairs, functions, self._potential_terms)
 
 
-def dress_in_bands(ring: Ring, pairs: Array, w: Array, error: float, runtime: Runtime) -> Array:
-    """S = B L(w) for all pairs at once, held once per node, with terms of its own for each band.
+def dress_in_bands(
+    ring: Ring, pairs: TeamArray, w: Array, error: float, runtime: Runtime
+) -> TeamArray:
+    """S = B L(w) for all pairs at once, with terms of its own for each band.
 
     `error` is the relative one of the exchange energy. Collective.
     """
-    team, size, nodes, w = runtime.team, ring.kernel.size, ring.nodes, w.ravel()
+    team, nodes, w = runtime.team, ring.nodes, w.ravel()
     changes = whole_rounded(ring.rows, ring.screening - ring.rows.identity(), pairs.dtype.type)
-    dressed, written = team.shared.empty(pairs.shape, pairs.dtype), np.zeros(len(w), bool)
+    dressed = team_array(team, pairs.shape, pairs.dtype)
     error *= CANCELLATION / screening_sensitivity(ring.screening_ratio)
     for band in team.deal(bands(w)):
         fit = fit_band(nodes.basis(w[band]), min(error, 1e-3), nodes.probes)
         terms = np.tensordot(fit.coefficients.T.astype(pairs.dtype), changes, axes=1)
-        bare = pairs.reshape(-1, size)[band]
-        dressed.reshape(-1, size)[band] = _dressed(bare, bare, fit.shapes, terms)
-        written[band] = True
-    return team.shared.assemble(dressed, written.reshape(pairs.shape[:-1]))
+        index = np.unravel_index(band, pairs.shape[:-1])
+        bare = pairs[index]
+        dressed[index] = _dressed(bare, bare, fit.shapes, terms)
+    return dressed.publish()
 
 
 def _dressed(first: Array, pairs: Array, functions: Array, terms: Array) -> Array:

@@ -1,6 +1,6 @@
 """The exchange in O(N^5): T is built for one occupied orbital at a time, as in DF-MP2.
 
-It serves any Hamiltonian, and holds arrays of the size of B[i, a, x] once per node.
+It serves any Hamiltonian, with arrays of the size of B[i, a, x] that are divided among the nodes.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.correlation.exchange.dressing import dress_in_bands
 from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
 from brpa_mpi.correlation.interface import Algorithm, Correlation
-from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
+from brpa_mpi.correlation.pairs.explicit import ExplicitPairs, vertex_bytes
 from brpa_mpi.correlation.precision import may_round, precision_for
 from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.correlation.screening.amplitude_solver import AmplitudeSolver
@@ -21,6 +21,7 @@ from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, Rin
 from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.parallel.divided import TeamArray
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime, Sums
 
@@ -60,7 +61,7 @@ class Quintic(Algorithm):
         vertices = 8.0 * work.pairs * n
         integrals = sum(hamiltonian.vertex_cost(*count) for count in work.counts)
         if not request.exchange:
-            return Cost(integrals, 0, 2 * vertices)
+            return Cost(integrals) + vertex_bytes(work, 8, 8)
         like = sum((occupied * virtual) ** 2 for occupied, virtual in work.counts)
         couples = work.pairs**2 if request.sigma else (like if work.screened else work.pairs**2) / 2
         gemms = {"first-order": 1, "ring": 2, "adiabatic": 1 + work.nodes}[request.amplitudes]
@@ -84,13 +85,11 @@ class Quintic(Algorithm):
             block_bytes(work.max_memory),
             8.0 * min(occupied * virtual, max(PAIRS_PER_PRODUCT, virtual)) * max(n, virtual),
         )
-        shared = (
-            vertices * (2 + 0.5 * (not single) if ring else 1 + (not work.on_grid))
-            + min(2 * block_bytes(work.max_memory), 4 * vertices) * request.sigma
-        )
+        held = (8, 4, 4 if single else 8) if ring else (8,) if work.on_grid else (8, 8)
+        shared = min(2 * block_bytes(work.max_memory), 4 * vertices) * request.sigma
         calls = 0.25 * MILLISECOND * occupied * len(work.counts) ** 2
         private = 3 * block + 1.5 * held_bytes(work) * work.screened
-        return Cost(
+        return vertex_bytes(work, *held) + Cost(
             time + integrals + calls, 0, shared, 2 * vertices * request.sigma, private, occupied
         )
 
@@ -120,8 +119,8 @@ class _Spin:
     """One channel's factors of T."""
 
     channel: Channel
-    bare: Array  # B[i, a, x]
-    dressed: Array  # S[i, a, x]; B itself unless the amplitudes are the ring ones
+    bare: TeamArray  # B[i, a, x]
+    dressed: TeamArray  # S[i, a, x]; B itself unless the amplitudes are the ring ones
 
 
 class _Loop:
@@ -138,10 +137,10 @@ class _Loop:
 
     def _factors(self, pairs: ExplicitPairs, request: Request) -> list[_Spin]:
         if not isinstance(ring := self._amplitudes, Ring):
-            return list(map(_Spin, pairs.channels, pairs.vertices, pairs.vertices))
-        vertices, run = pairs.vertices, self._runtime
+            return list(map(_Spin, pairs.channels, pairs.doubles, pairs.doubles))
+        vertices, run = pairs.doubles, self._runtime
         if _in_single_precision(request, self._kernel.size, ring.direct):
-            vertices = pairs.single_vertices
+            vertices = pairs.singles
             self._kernel = self._kernel.in_precision(np.float32, pairs.rows)
         error = budget.BANDS.allowed(request.error) / (MOST_EXCHANGE * abs(ring.direct) + 1e-300)
         return [
@@ -205,9 +204,9 @@ class _Loop:
             t = np.tensordot(other.dressed[occupied], left, axes=(2, 1))
             t /= np.add.outer(-other_w.astype(t.dtype), -w.astype(t.dtype))
             return t
-        t = np.zeros(integrals.shape)
+        t, bare = np.zeros(integrals.shape), other.bare[occupied]
         for weights, half in zip(self._amplitudes.nodes.basis(other_w), left, strict=True):
-            t += weights[:, :, None] * np.tensordot(other.bare[occupied], half, axes=(2, 1))
+            t += weights[:, :, None] * np.tensordot(bare, half, axes=(2, 1))
         return t
 
     def collect(self) -> Sums:

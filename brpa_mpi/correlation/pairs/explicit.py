@@ -1,4 +1,4 @@
-"""Sums over pairs from three-index integrals that are held whole."""
+"""Sums over pairs from three-index integrals."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,6 +14,7 @@ from brpa_mpi.correlation.precision import UNIT_ROUNDOFF, rounded
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.parallel.divided import TeamArray, copied_and_divided, from_batches, team_array
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.exponentials import Functions
@@ -23,7 +24,7 @@ _BIAS = 2.0
 
 
 class ExplicitPairs(Pairs):
-    """Holds B[i, a, x] once per node. Sums cost N^4.
+    """Holds B[i, a, x], divided among the nodes. Sums cost N^4.
 
     With `single`, the weak terms of a sum may take single precision.
     """
@@ -38,47 +39,62 @@ class ExplicitPairs(Pairs):
         super().__init__(channels, hamiltonian.kernel.size, runtime)
         self._single = single
         with runtime.timed("integrals"):
-            self.vertices = [
-                hamiltonian.vertex(runtime.team, channel.spin, channel.occupied, channel.virtual)
-                for channel in channels
-            ]
+            self.doubles = [_vertex(hamiltonian, channel, runtime) for channel in channels]
 
     @staticmethod
     def cost(work: Workload) -> Cost:
         shapes, n = min(work.nodes, 4) + 0.5, work.size
         time = shapes * work.pairs * n * (1.3 * n + 150) * work.blas_slowdown
-        vertices = 12.0 * work.pairs * n  # in both precisions
-        return Cost(time, 0, vertices, work.stack_bytes, 1.2 * work.stack_bytes)
+        return Cost(time, 0, 0, work.stack_bytes, 1.2 * work.stack_bytes) + vertex_bytes(work, 8, 4)
+
+    @property
+    def vertices(self) -> list[Array]:
+        """B whole, for the paper's algorithm."""
+        return [vertex[:] for vertex in self.doubles]
 
     @cached_property
-    def single_vertices(self) -> list[Array]:
+    def singles(self) -> list[TeamArray]:
         """B in single precision. Collective."""
         team, copies = self.runtime.team, []
-        for vertex in self.vertices:
-            single = team.shared.empty(vertex.shape, np.float32)
-            own = team.slab(len(vertex))
-            for i in range(own.start, own.stop):
+        for vertex in self.doubles:
+            single = team_array(team, vertex.shape, np.float32)
+            for i in range(len(vertex))[team.slab(len(vertex))]:
                 single[i] = rounded(vertex[i], np.float32)
-            copies.append(team.shared.assemble(single, own))
+            copies.append(single.publish())
         return copies
 
     def sums(
         self, functions: Functions, error: float, probes: Array | None = None
     ) -> tuple[Array, float]:
-        team, size = self.runtime.team, self.vertices[0].shape[-1]
-        singles = self.single_vertices if self._single else self.vertices
+        team, size = self.runtime.team, self.rows.size
+        singles = self.singles if self._single else self.doubles
         total, reached = _PackedSums(len(functions(np.array([self.lo]))), size), 0.0
-        for channel, *vertex in zip(self.channels, self.vertices, singles, strict=True):
-            w, rows = channel.transitions.ravel(), [x.reshape(-1, size) for x in vertex]
+        for channel, *vertex in zip(self.channels, self.doubles, singles, strict=True):
+            w = channel.transitions.ravel()
             for band in team.deal(all_bands := bands(w)):
                 fit = fit_band(channel.weight * functions(w[band]), error / 2, probes)
                 reached = max(reached, fit.error)
                 # Each band's sum rounds on its own, so their errors average.
                 rounding = (_BIAS + np.sqrt(len(band) / len(all_bands))) * UNIT_ROUNDOFF
                 weak = rounding * fit.sizes <= error / 2
-                chosen = {x: rows[x][band] for x in set(weak.tolist())}
+                pairs = np.unravel_index(band, channel.transitions.shape)
+                chosen = {x: vertex[x][pairs] for x in set(weak.tolist())}
                 total.add_band(fit, [chosen[x] for x in weak])
         return total.part(self.rows), max(team.gather(reached))
+
+
+def vertex_bytes(work: Workload, *itemsizes: int) -> Cost:
+    """Of arrays in the shape of B, one for each of the `itemsizes`."""
+    sizes = [size * i * a * work.size for size in itemsizes for i, a in work.counts]
+    return Cost(0, 0, *copied_and_divided(*sizes))
+
+
+def _vertex(hamiltonian: Hamiltonian, channel: Channel, runtime: Runtime) -> TeamArray:
+    def batch_of(i: slice) -> Array:
+        return hamiltonian.vertex(team, channel.spin, channel.occupied[:, i], channel.virtual)
+
+    team, shape = runtime.team, (*channel.transitions.shape, hamiltonian.kernel.size)
+    return from_batches(team, shape, batch_of, runtime.max_memory)
 
 
 class _PackedSums:

@@ -16,7 +16,7 @@ from brpa_mpi import budget
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.local.cost import exchange_cost
 from brpa_mpi.correlation.exchange.local.localisation import LocalisedChannel, localise
-from brpa_mpi.correlation.exchange.local.orbital import LocalOrbital
+from brpa_mpi.correlation.exchange.local.orbital import LocalOrbital, LocalOrbitals
 from brpa_mpi.correlation.exchange.local.pair_energy import pair_energies
 from brpa_mpi.correlation.exchange.local.spaces import Compression
 from brpa_mpi.correlation.exchange.local.terms import Denominator, screening_gains, screening_terms
@@ -82,7 +82,7 @@ class Local(Quintic):
 
     def _exchange(self, pairs: ExplicitPairs, amplitudes: Amplitudes) -> float:
         single = _precision(self.request, amplitudes.kernel.size, amplitudes.direct) is np.float32
-        vertices = pairs.single_vertices if single else pairs.vertices
+        vertices = pairs.singles if single else pairs.doubles
         spins = [localise(*x, self.runtime) for x in zip(pairs.channels, vertices, strict=True)]
         if not (spins := [spin for spin in spins if spin.typical]):
             return 0.0
@@ -115,7 +115,7 @@ class Local(Quintic):
         threshold = _FIRST_THRESHOLD * self._relative_error(budget.VIRTUAL_SPACES, amplitudes, step)
         thresholds = threshold * np.array([1, _COARSER])
         local = [self._compressed(spin, amplitudes, threshold, step) for spin in spins]
-        ranks = [len(orbital.basis) for _, orbitals in local for orbital in orbitals]
+        ranks = np.concatenate([orbitals.ranks for _, orbitals in local])
         self.sizes["virtuals of an orbital"] = round(np.mean(ranks))
         items = [(s, i) for s, spin in enumerate(spins) for i in range(len(spin.vertex))[::-1]]
         sums = np.zeros(3)
@@ -123,9 +123,12 @@ class Local(Quintic):
         def work(item: int) -> None:
             s, i = items[item]
             strengths, orbitals = local[s]
-            potentials = [kernel.apply_right(factor) for factor in orbitals[i].factors]
-            for j, partner in enumerate(orbitals[: i + 1]):
-                energies = pair_energies(orbitals[i], partner, potentials, strengths, thresholds)
+            first = orbitals[i]
+            # Copies, so that BLAS rounds the pair ii alike whether its factors are fetched or not.
+            potentials = [np.array(kernel.apply_right(factor)) for factor in first.factors]
+            first = LocalOrbital(first.basis.copy(), potentials, first.sizes)
+            for j in range(i + 1):
+                energies = pair_energies(first, orbitals, j, strengths, thresholds)
                 fine, coarse = spins[s].channel.weight * (2 if j < i else 1) * energies
                 sums[:] += fine, coarse, abs(fine - coarse)
 
@@ -147,7 +150,7 @@ class Local(Quintic):
 
     def _compressed(
         self, spin: LocalisedChannel, amplitudes: Amplitudes, threshold: float, step: int
-    ) -> tuple[Array, list[LocalOrbital]]:
+    ) -> tuple[Array, LocalOrbitals]:
         """The lambda_k, and the local orbitals of one channel."""
         error, screening = self._relative_error(budget.LOCAL_TERMS, amplitudes, step), None
         # As with coarse times, the errors of single transitions cancel only in a large system.

@@ -2,7 +2,9 @@
 
 from brpa_mpi.correlation.exchange.local.localisation import POTENTIALS
 from brpa_mpi.correlation.exchange.local.spaces import ORBITALS_PER_BATCH
+from brpa_mpi.correlation.pairs.explicit import vertex_bytes
 from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
+from brpa_mpi.parallel.divided import copied_and_divided
 
 # An orbital keeps so many vectors, for each of `Workload.digits` and each virtual orbital that
 # there is for an occupied one. This and the next three are counts for alkanes. Water needs fewer.
@@ -34,7 +36,7 @@ def exchange_cost(work: Workload, single: bool) -> Cost:
         batch = min(ORBITALS_PER_BATCH, occupied) * (terms + 1)
         scratch = max(scratch, (itemsize * batch + 32) * virtual * n)
     matrices = itemsize * 3 * terms * n**2 * work.screened
-    vertices = 12.0 * work.pairs * n  # in both precisions
+    arrays = vertex_bytes(work, 8, 4) + Cost(0, 0, *copied_and_divided(held))
     batches = sum(occupied for occupied, _ in work.counts) / ORBITALS_PER_BATCH
     split = held + matrices + 2 * work.stack_bytes * work.screened
-    return Cost(time, serial, vertices + held + matrices, split, scratch, max(batches, 1))
+    return arrays + Cost(time, serial, matrices, split, scratch, max(batches, 1))

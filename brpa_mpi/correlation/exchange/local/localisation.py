@@ -12,6 +12,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.request import Channel
+from brpa_mpi.parallel.divided import TeamArray
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.coarse_times import Spectrum, spectrum
 
@@ -28,25 +29,26 @@ class LocalisedChannel:
     """What is known of a channel before anything is truncated."""
 
     channel: Channel
-    vertex: Array  # B[i, a, x] of the canonical orbitals
+    vertex: TeamArray  # B[i, a, x] of the canonical orbitals
     rotation: Array  # R[i, localised]
     transitions: Spectrum  # weighted by |B[ia]|^2
     typical: float  # the root mean square norm of B[i]
     samples: Array  # random combinations of the rows of B
 
 
-def localise(channel: Channel, vertex: Array, runtime: Runtime) -> LocalisedChannel:
+def localise(channel: Channel, vertex: TeamArray, runtime: Runtime) -> LocalisedChannel:
     """Collective, with the same bits on any number of ranks."""
     team, w = runtime.team, channel.transitions
     potentials = random_potentials(vertex.shape[-1], POTENTIALS).astype(vertex.dtype)
     excited, squares = np.zeros((*w.shape, POTENTIALS), vertex.dtype), np.zeros(w.shape)
+    mixing = random_potentials(w.size, _SAMPLES).reshape(*w.shape, -1).astype(vertex.dtype)
+    samples = np.zeros((len(w), _SAMPLES, vertex.shape[-1]), vertex.dtype)
     for i in team.deal(range(len(w))):
-        excited[i], squares[i] = vertex[i] @ potentials, np.vecdot(vertex[i], vertex[i])
-    excited, squares = team.sum(excited), team.sum(squares)
-    mixing = random_potentials(_SAMPLES, w.size).astype(vertex.dtype)
-    rotation, samples = runtime.decide(
-        lambda: (localising_rotation(excited), mixing @ vertex.reshape(w.size, -1))
-    )
+        rows = vertex[i]
+        excited[i], squares[i] = rows @ potentials, np.vecdot(rows, rows)
+        samples[i] = mixing[i].T @ rows
+    excited, squares, samples = team.sum(excited), team.sum(squares), team.sum(samples).sum(axis=0)
+    rotation = runtime.decide(lambda: localising_rotation(excited))
     transitions = spectrum(w.min(), max(w.max(), _NARROWEST_RANGE * w.min()), w, squares)
     typical = float(np.sqrt(squares.sum() / len(w)))
     return LocalisedChannel(channel, vertex, rotation, transitions, typical, samples)

@@ -1,11 +1,11 @@
-"""A localised orbital with its factors, and how a node comes to hold all of them once."""
+"""A localised orbital with its factors, and the store from which any rank reads them all."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.parallel.team import Team
+from brpa_mpi.parallel.divided import TeamArray, team_array
 
 
 @dataclass(frozen=True)
@@ -32,32 +32,45 @@ def leading(importance: Array, threshold: float | Array) -> Array:
     return ((importance > threshold) * positions).max(axis=-1, initial=0)
 
 
-def shared_orbitals(own: dict[int, LocalOrbital], like: Array, team: Team) -> list[LocalOrbital]:
-    """All orbitals in order, from each rank's `own`. They are made from `like`, a B[i, a, x]."""
-    if team.size == 1:
-        return [own[i] for i in range(len(like))]
-    outlines = {i: (len(x.basis), [len(f) for f in x.factors], x.sizes) for i, x in own.items()}
-    outlines = {i: outline for part in team.gather(outlines) for i, outline in part.items()}
-    ranks, counts, sizes = zip(*(outlines[i] for i in range(len(like))), strict=True)
-    bases = _shared_rows(
-        {i: [x.basis] for i, x in own.items()}, np.c_[[*ranks]], like[..., 0], team
-    )
-    factors = _shared_rows({i: x.factors for i, x in own.items()}, np.array(counts), like, team)
-    return [LocalOrbital(b, f, s) for (b,), f, s in zip(bases, factors, sizes, strict=True)]
+class LocalOrbitals:
+    """All orbitals of a channel, divided among the nodes as `vertex` is.
+
+    It is made collectively, and empties each rank's `own`.
+    """
+
+    def __init__(self, own: dict[int, LocalOrbital], vertex: TeamArray) -> None:
+        team, (count, virtuals, size) = vertex.team, vertex.shape
+        found = {i: (list(map(len, [x.basis, *x.factors])), x.sizes) for i, x in own.items()}
+        found = {i: outline for part in team.gather(found) for i, outline in part.items()}
+        self.sizes = [found[i][1] for i in range(count)]
+        counts = np.array([found[i][0] for i in range(count)])
+        self.ranks = counts[:, 0]
+        self._basis_rows, self._factor_rows = _ranges(counts[:, :1]), _ranges(counts[:, 1:])
+        self._bases = team_array(team, (self.ranks.sum(), virtuals), vertex.dtype)
+        self._factors = team_array(team, (counts[:, 1:].sum(), size), vertex.dtype)
+        while own:
+            i, orbital = own.popitem()
+            self._bases[self._basis_rows[i][0]] = orbital.basis
+            for rows, factor in zip(self._factor_rows[i], orbital.factors, strict=True):
+                self._factors[rows] = factor
+        self._bases.publish()
+        self._factors.publish()
+
+    def basis(self, i: int) -> Array:
+        return self._bases[self._basis_rows[i][0]]
+
+    def factor(self, i: int, k: int, count: int) -> Array:
+        """The first `count` vectors of a factor."""
+        start = self._factor_rows[i][k].start
+        return self._factors[start : start + count]
+
+    def __getitem__(self, i: int) -> LocalOrbital:
+        factors = [self._factors[rows] for rows in self._factor_rows[i]]
+        return LocalOrbital(self.basis(i), factors, self.sizes[i])
 
 
-def _shared_rows(
-    own: dict[int, list[Array]], counts: Array, like: Array, team: Team
-) -> list[list[Array]]:
-    """Matrices with counts[i, k] rows such as those of `like`, as views of one shared array."""
-    whole = team.shared.empty((int(counts.sum()), like.shape[-1]), like.dtype)
-    starts = counts.cumsum().reshape(counts.shape) - counts
-    written = np.zeros(len(whole), bool)
-    for i, matrices in own.items():
-        rows = slice(starts[i, 0], starts[i, 0] + counts[i].sum())
-        whole[rows], written[rows] = np.concatenate(matrices), True
-    team.shared.assemble(whole, written)
-    return [
-        [whole[start : start + count] for start, count in zip(*row, strict=True)]
-        for row in zip(starts, counts, strict=True)
-    ]
+def _ranges(counts: Array) -> list[list[slice]]:
+    """The rows of matrices with counts[i, k] of them, which lie end to end."""
+    stops = counts.cumsum().reshape(counts.shape)
+    ends = zip((stops - counts).tolist(), stops.tolist(), strict=True)
+    return [list(map(slice, *row)) for row in ends]

@@ -8,32 +8,26 @@ Exchange swaps the virtual functions of the two, so only those count that both c
 product therefore keeps only the leading vectors that overlap the other orbital's space enough.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.exchange.local.orbital import LocalOrbital, Sizes, leading
+from brpa_mpi.correlation.exchange.local.orbital import LocalOrbital, LocalOrbitals, Sizes, leading
 
 
 def pair_energies(
-    first: LocalOrbital,
-    second: LocalOrbital,
-    potentials: Sequence[Array],
-    strengths: Array,
-    thresholds: Array,
+    first: LocalOrbital, orbitals: LocalOrbitals, j: int, strengths: Array, thresholds: Array
 ) -> Array:
-    """e_ij for each of the rising `thresholds`. `potentials` are the factors of `first` times V.
+    """e_ij for each of the rising `thresholds`. The factors of i, the `first`, include V.
 
     The vectors of a higher threshold lead those of the lowest, so its products serve them all.
     """
-    overlap, energies = first.basis @ second.basis.T, np.zeros(len(thresholds))
-    rows, columns = _vectors_kept(first.sizes, second.sizes, overlap, thresholds)
+    overlap, energies = first.basis @ orbitals.basis(j).T, np.zeros(len(thresholds))
+    rows, columns = _vectors_kept(first.sizes, orbitals.sizes[j], overlap, thresholds)
     if not (rows[0][0] and columns[0][0]):
         return energies
     integrals, *terms = (
-        left[:m] @ right[:n].T
-        for left, right, m, n in zip(potentials, second.factors, rows[0], columns[0], strict=True)
+        left[:m] @ orbitals.factor(j, k, n).T
+        for k, (left, m, n) in enumerate(zip(first.factors, rows[0], columns[0], strict=True))
     )
     for level, ((m, *ms), (n, *ns)) in enumerate(zip(rows, columns, strict=True)):
         swapped = overlap[: max(ms), :n] @ integrals[:m, :n].T @ overlap[:m, : max(ns)]

@@ -14,9 +14,9 @@ from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.correlation.exchange.local.localisation import LocalisedChannel, random_potentials
 from brpa_mpi.correlation.exchange.local.orbital import (
     LocalOrbital,
+    LocalOrbitals,
     Sizes,
     leading,
-    shared_orbitals,
 )
 from brpa_mpi.correlation.exchange.local.terms import Denominator, ScreeningTerms
 from brpa_mpi.parallel.runtime import Runtime
@@ -32,6 +32,7 @@ _LARGEST_OVERLAPS, _ALL_OVERLAPS = 2.0, 10.0
 _BASIS_MARGIN = 0.7
 # The weak factors add few vectors to the basis, which so many random columns of each reveal.
 _SKETCH_COLUMNS = 32
+_VIRTUALS_PER_READ = 16  # bounds what is fetched from other nodes at a time
 
 
 class Compression:
@@ -53,8 +54,8 @@ class Compression:
             dtype
         )
 
-    def orbitals(self, runtime: Runtime) -> list[LocalOrbital]:
-        """All of them, held once per node. Collective."""
+    def orbitals(self, runtime: Runtime) -> LocalOrbitals:
+        """All of them. Collective."""
         vertex, rotation = self._localised.vertex, self._localised.rotation
         batches = blocks(len(rotation), ORBITALS_PER_BATCH)
         virtuals, count, _ = self._functions.shape
@@ -69,7 +70,7 @@ class Compression:
             own.update(enumerate(orbitals, batches[item].start))
 
         runtime.for_each("local orbitals", len(batches), work)
-        return shared_orbitals(own, vertex, runtime.team)
+        return LocalOrbitals(own, vertex)
 
     def _rotate(self, rotation: Array, scratch: Array) -> list[Array]:
         """B and the B_k = R^T (g_k B) of some localised orbitals, each as [factor, a, x]: N^4."""
@@ -77,7 +78,8 @@ class Compression:
         mixing = self._functions[:, None] * rotation.T[:, None].astype(scratch.dtype)
         mixing = mixing.reshape(virtuals, -1, occupied)
         rotated = scratch[:, : mixing.shape[1]]
-        np.matmul(mixing, self._localised.vertex.swapaxes(0, 1), out=rotated)
+        for a in blocks(virtuals, _VIRTUALS_PER_READ):
+            np.matmul(mixing[a], self._localised.vertex[:, a].swapaxes(0, 1), out=rotated[a])
         return [rotated[:, part].swapaxes(0, 1) for part in blocks(rotated.shape[1], count)]
 
     def _compress(self, factors: Array) -> LocalOrbital:
