@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 from pyscf import gto
 
+from brpa_mpi.pyscf import parallel_scf
+
 # In angstrom: the cubic cell of ice Ic, and the covalent bond.
 CELL, BOND = 6.358, 0.97
 # In quarters of the cell. It is off every axis, so that no two molecules are equally far from it.
@@ -37,7 +39,8 @@ def kept_mean_field(mf, path: Path | None):
     names = ("mo_coeff", "mo_energy", "mo_occ", "e_tot")
     if path and path.exists():
         with np.load(path) as stored:
-            if np.array_equal(stored["environment"], mf.mol._env):
+            # PySCF orders the elements' basis sets differently from one process to the next.
+            if np.array_equal(np.sort(stored["environment"]), np.sort(mf.mol._env)):
                 for name in names:
                     setattr(mf, name, stored[name][()])
                 mf.converged = True
@@ -53,5 +56,5 @@ def kept_mean_field(mf, path: Path | None):
 def ice_mean_field(count: int, folder: Path | None, basis: str = "cc-pvdz"):
     """Density-fitted Hartree-Fock for a cluster of `count` molecules."""
     mol = gto.M(atom=ice(count), basis=basis, verbose=0, max_memory=12000)
-    mf = mol.RHF().density_fit().set(conv_tol=1e-8)
+    mf = parallel_scf(mol.RHF().density_fit().set(conv_tol=1e-8))
     return kept_mean_field(mf, folder and folder / f"ice_{count}_{basis}.npz")
