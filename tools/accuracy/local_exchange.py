@@ -17,11 +17,12 @@ from brpa_mpi.correlation.request import Channel
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import team_of
+from brpa_mpi.pyscf import parallel_scf
 from brpa_mpi.scf.options import Options
 from brpa_mpi.scf.setup import Setup
 from tools.benchmarks.ice import ice, kept_mean_field
 
-TOLS, REFERENCE_TOL = (1e-5, 1e-6, 1e-7, 1e-8), 3e-10
+TOLS, REFERENCE_TOL = (1e-5, 1e-6, 1e-7, 1e-8), 1e-9
 
 
 def alkane(carbons: int) -> list:
@@ -55,7 +56,7 @@ class Molecule:
         mf = (mol.KS(xc=xc) if xc else mol.UHF() if spin else mol.RHF()).density_fit()
         if xc:
             mf.grids.level = 0  # any Kohn-Sham orbitals serve
-        mf, self.frozen = kept_mean_field(mf, path), chemcore(mol)
+        mf, self.frozen = kept_mean_field(parallel_scf(mf), path), chemcore(mol)
         coeff, levels = np.array(mf.mo_coeff, ndmin=3), np.array(mf.mo_energy, ndmin=2)
         self.hamiltonian = _Remembering(mf, coeff[0], mol.nelec, None, 1e-7, False, team_of())
         orbitals, self.channels = coeff[0].T @ mf.get_ovlp() @ coeff, []
@@ -89,15 +90,23 @@ class _Remembering(MolecularHamiltonian):
 
 
 CASES = {
-    "octane": {"atoms": alkane(8)},
-    "anthracene": {"atoms": acene(3)},
+    "pentane": {"atoms": alkane(5)},
+    "propyl radical": {"atoms": alkane(3)[:-1], "spin": 1},
+    "3 waters, aug-cc-pVDZ": {"atoms": ice(3), "basis": "aug-cc-pvdz"},
+    "4 waters, PBE": {"atoms": ice(4), "xc": "pbe"},
+    "naphthalene": {"atoms": acene(2)},
+}
+# These drop a larger share of the virtual orbitals, and take five times as long.
+LARGE_CASES = {
+    "decane": {"atoms": alkane(10)},
     "hexyl radical": {"atoms": alkane(6)[:-1], "spin": 1},
-    "4 waters, aug-cc-pVDZ": {"atoms": ice(4), "basis": "aug-cc-pvdz"},
-    "6 waters, PBE": {"atoms": ice(6), "xc": "pbe"},
+    "5 waters, aug-cc-pVDZ": {"atoms": ice(5), "basis": "aug-cc-pvdz"},
+    "8 waters, PBE": {"atoms": ice(8), "xc": "pbe"},
+    "anthracene": {"atoms": acene(3)},
 }
 
 
-def stretched_bond(stretches, tol: float, waters: int = 4, basis: str = "cc-pvdz") -> np.ndarray:
+def stretched_bond(stretches, tol: float, waters: int = 3, basis: str = "cc-pvdz") -> np.ndarray:
     """The errors of RPA+SOSEX, as the last molecule of a cluster is pulled from its neighbour."""
     atoms, errors = ice(waters), []
     bonds = [atoms[-3][1] - oxygen for _, oxygen in atoms[:-3:3]]
@@ -110,15 +119,18 @@ def stretched_bond(stretches, tol: float, waters: int = 4, basis: str = "cc-pvdz
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="*", choices=CASES, default=list(CASES))
+    cases = CASES | LARGE_CASES
+    parser.add_argument("--cases", nargs="*", choices=cases, help="in place of the small ones")
+    parser.add_argument("--large", action="store_true", help="take the large cases")
     parser.add_argument("--points", type=int, default=9, help="along the hydrogen bond")
     parser.add_argument("--folder", type=Path, help="keeps the mean fields between runs")
     arguments, worst = parser.parse_args(), 0.0
     print("| System | Method | " + " | ".join(f"{tol:.0e}" for tol in TOLS) + " |")
     print("|---" * (2 + len(TOLS)) + "|")
-    for name in arguments.cases:
+    usual = LARGE_CASES if arguments.large else CASES
+    for name in usual if arguments.cases is None else arguments.cases:
         molecule = Molecule(
-            **CASES[name], path=arguments.folder and arguments.folder / f"{name}.npz"
+            **cases[name], path=arguments.folder and arguments.folder / f"{name}.npz"
         )
         for method in ("mp2", "rpa+sosex"):
             errors = molecule.errors(method)
