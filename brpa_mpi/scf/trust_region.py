@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brpa_mpi import budget
 from brpa_mpi.arrays import Array
 from brpa_mpi.result import Orbitals
 from brpa_mpi.scf.rotations import Expansion
@@ -20,6 +21,7 @@ from brpa_mpi.scf.space import Determinant
 from brpa_mpi.scf.stability import downhill, lanczos
 
 MOST_STEPS = 300
+_AMPLIFICATION = 80  # along a soft mode, the orbitals err by many times their residual
 _FIRST_RADIUS = 0.5  # about an angle, in radians
 _FLAT = 1e-5  # a smaller curvature is that of a symmetry, broken by rounded input
 _BOWL = 5e-3  # along a softer mode, a whole Newton step may overshoot
@@ -38,9 +40,9 @@ class Accuracy:
     electrons: int
 
     def residual(self, orbitals: Orbitals) -> float:
-        """Correlation energies are first order in this error, and HF cycles cost little."""
+        """Correlation energies are of first order in this error."""
         rounding = 4e-15 * np.sqrt(orbitals.energy.shape[1]) * np.abs(orbitals.energy).max()
-        return float(max(1e-3 * self.tol, rounding))
+        return float(max(budget.REFERENCE.allowed(self.tol) / _AMPLIFICATION, rounding))
 
     def rounding(self, orbitals: Orbitals) -> float:
         """Of the energy."""
