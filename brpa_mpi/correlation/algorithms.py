@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from brpa_mpi import budget
 from brpa_mpi.correlation.exchange.cubic import Cubic
+from brpa_mpi.correlation.exchange.cubic_cost import loading_time
 from brpa_mpi.correlation.exchange.local.algorithm import Local
 from brpa_mpi.correlation.exchange.quartic import Quartic
 from brpa_mpi.correlation.exchange.quintic import Quintic
@@ -32,7 +33,7 @@ PRODUCTION: dict[str, type[Algorithm]] = {
 }
 PAPER: dict[str, type[Algorithm]] = {"conventional": Conventional, "contour": Contour}
 # What `auto` chooses from; the first wins a tie. `local` runs on a grid too, but gains nothing.
-_FOR_GRIDS, _FOR_THREE_INDEX = ("cubic", "quartic", "quintic"), ("quintic", "local")
+_FOR_GRIDS, _FOR_THREE_INDEX = ("cubic", "quartic", "sparse", "quintic"), ("quintic", "local")
 
 
 def cycle_cost(name: str, workload: Workload) -> list[Cost]:
@@ -51,8 +52,13 @@ def choose_algorithm(name: str, workload: Workload) -> str:
         raise InputError(f"the paper defines no {name} algorithm for rpa+ac-sosex; use auto")
     if name == "auto":
         candidates = _FOR_GRIDS if workload.on_grid else _FOR_THREE_INDEX
-        return min(candidates, key=lambda name: sum(s.total for s in cycle_cost(name, workload)))
+        return min(candidates, key=lambda name: _expected_time(name, workload))
     return name
+
+
+def _expected_time(name: str, workload: Workload) -> float:
+    steps = cycle_cost(name, workload)
+    return sum(step.total for step in steps) + (loading_time(workload) if name == "cubic" else 0)
 
 
 def create_algorithm(

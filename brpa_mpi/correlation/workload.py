@@ -6,12 +6,15 @@ from profiles, and `tools/benchmarks/benchmark.py auto plan` holds them against 
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from brpa_mpi.correlation.request import Request
+from brpa_mpi.correlation.locality import Locality
+from brpa_mpi.correlation.request import Channel, Request, transition_range
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel
@@ -19,6 +22,18 @@ from brpa_mpi.hamiltonian.kernels import DiagonalKernel
 # A typical ratio of the highest to the lowest transition, until the spectrum is known.
 _TYPICAL_RANGE = 20.0
 MILLISECOND = 4e7  # of Python overhead, in DGEMM flops
+
+
+class Transitions(NamedTuple):
+    """What the costs need to know of the reference's orbitals."""
+
+    lowest: float
+    highest: float
+    locality: Locality | None = None  # on a grid
+
+    @classmethod
+    def of(cls, channels: Sequence[Channel], on_grid: bool = True) -> "Transitions":
+        return cls(*transition_range(channels), Locality.of(channels) if on_grid else None)
 
 
 @dataclass(frozen=True)
@@ -29,8 +44,26 @@ class Workload:
     counts: list[tuple[int, int]]  # occupied and virtual orbitals of each channel
     request: Request
     spins: int
-    spectrum: tuple[float, float] | None = None  # the lowest and the highest transition
+    spectrum: Transitions | None = None
     max_memory: float = math.inf  # bytes for one rank
+
+    def given(self, channels: Sequence[Channel]) -> "Workload":
+        """With what these orbitals tell, if there are any."""
+        return replace(self, spectrum=Transitions.of(channels, self.on_grid)) if channels else self
+
+    @property
+    def locality(self) -> Locality | None:
+        return self.spectrum.locality if self.spectrum else None
+
+    def reach(self, size: float) -> int:
+        """How many sites a cluster reaches with a density matrix above `size`; all, if unknown."""
+        return self.locality.reach(size, self.size) if self.locality else self.size
+
+    @property
+    def resolution(self) -> float:
+        """The allowed error for each site, over the size of V."""
+        v = float(np.abs(self.hamiltonian.kernel.diagonal).max()) or 1.0
+        return min(self.request.error / self.size / v, 1e-3)
 
     @property
     def on_grid(self) -> bool:
@@ -56,7 +89,7 @@ class Workload:
     @property
     def log_range(self) -> float:
         """The logarithm of the spectrum's range, on which all grids depend."""
-        lo, hi = self.spectrum or (1.0, _TYPICAL_RANGE)
+        lo, hi = self.spectrum[:2] if self.spectrum else (1.0, _TYPICAL_RANGE)
         width = math.log(max(hi / lo, 1.2)) if lo > 0 else math.log(_TYPICAL_RANGE)
         # On a grid, a self-consistent gap is much wider than the reference's.
         return 0.7 * width if self.request.sigma and self.on_grid else width

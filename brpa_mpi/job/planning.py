@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brpa_mpi.correlation.algorithms import PAPER, PRODUCTION, choose_algorithm, cycle_cost
-from brpa_mpi.correlation.workload import Cost
+from brpa_mpi.correlation.workload import Cost, Transitions
 from brpa_mpi.errors import InputError
 from brpa_mpi.job.spectrum import estimate_spectrum
 from brpa_mpi.models.outline import GridOutline
@@ -48,7 +48,7 @@ class Plan:
         ranks: int,
         per_node: int,
         max_memory: float = math.inf,
-        spectrum: tuple[float, float] | None = None,
+        spectrum: Transitions | None = None,
         algorithm: str | None = None,
         scalapack: bool = False,
     ) -> None:

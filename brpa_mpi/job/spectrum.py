@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brpa_mpi.correlation.request import transition_range
+from brpa_mpi.correlation.workload import Transitions
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.models.outline import GridOutline
 from brpa_mpi.parallel.rows import Rows
@@ -16,8 +16,8 @@ from brpa_mpi.scf.setup import Setup
 _DEGENERATE = 1e-5  # of the spectrum's width; a smaller gap says nothing of the final one
 
 
-def estimate_spectrum(setup: Setup) -> tuple[float, float] | None:
-    """The lowest and highest transition of a grid Hamiltonian, or None if it cannot be told."""
+def estimate_spectrum(setup: Setup) -> Transitions | None:
+    """The transitions of a grid Hamiltonian, or None if it cannot be told."""
     if not setup.workload.on_grid or not setup.workload.counts:
         return None
     if isinstance(setup.hamiltonian, GridOutline):
@@ -27,7 +27,7 @@ def estimate_spectrum(setup: Setup) -> tuple[float, float] | None:
 
 def _after_one_step(
     hamiltonian: Hamiltonian, spins: int, frozen: int | Sequence[int] = 0
-) -> tuple[float, float] | None:
+) -> Transitions | None:
     """Of Hartree-Fock."""
     rows = Rows(Team(), hamiltonian.size)
     guess = space.diagonalise(rows, np.array(hamiltonian.guesses()[0][:spins]))
@@ -35,14 +35,15 @@ def _after_one_step(
     active = space.ActiveSpace(Team(), orbitals, hamiltonian.nelec, frozen)
     if not active.has_transitions or not space.has_gap(orbitals, hamiltonian.nelec, _DEGENERATE):
         return None
-    return transition_range(active.channels(orbitals))
+    return Transitions.of(active.channels(orbitals))
 
 
-def _extrapolated(outline: GridOutline, spins: int) -> tuple[float, float] | None:
+def _extrapolated(outline: GridOutline, spins: int) -> Transitions | None:
     """The gap falls as a power of the size: from 0 in an insulator, to 1 in a metallic chain."""
     small, large = outline.pieces
     first, second = (_after_one_step(piece, spins) for piece in outline.pieces)
     if not (first and second and large.size > small.size):
         return second or first
-    power = math.log(first[0] / second[0]) / math.log(large.size / small.size)
-    return second[0] * (large.size / outline.size) ** min(max(power, 0.0), 1.0), second[1]
+    power = math.log(first.lowest / second.lowest) / math.log(large.size / small.size)
+    fall = (large.size / outline.size) ** min(max(power, 0.0), 1.0)
+    return second._replace(lowest=second.lowest * fall)

@@ -1,13 +1,12 @@
 """What follows from a Hamiltonian and its options before any work: spins, request, algorithm."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from brpa_mpi import budget
 from brpa_mpi.correlation.algorithms import choose_algorithm
-from brpa_mpi.correlation.request import Channel, Request, transition_range
+from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.correlation.workload import Workload
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
@@ -45,11 +44,10 @@ class Setup:
         self.algorithm = self.algorithm_for([])
 
     def algorithm_for(self, channels: Sequence[Channel]) -> str:
-        """`auto` depends on the spectrum. Before there are orbitals, it assumes a typical one."""
+        """`auto` depends on the orbitals. Before there are any, it assumes a typical spectrum."""
         if not self.method.amplitudes:
             return "none"
-        if channels:
-            self.workload = replace(self.workload, spectrum=transition_range(channels))
+        self.workload = self.workload.given(channels)
         return choose_algorithm(self.options.algorithm, self.workload)
 
     def _active_counts(self) -> list[tuple[int, int]]:

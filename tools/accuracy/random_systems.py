@@ -2,7 +2,8 @@
 
 Small systems have non-HF orbitals and are held against brute force. Large ones take the shortcuts
 that start at 100 sites, and are held against the quintic algorithm at a far tighter tol. So are
-distorted molecules, on Hartree-Fock or Kohn-Sham orbitals.
+distorted molecules, on Hartree-Fock or Kohn-Sham orbitals. Shaken chains, sheets and clusters of up
+to 500 sites (--shaken N) are held against the quartic algorithm at a far tighter tol.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import numpy as np
 from brpa_mpi import GridHamiltonian, SolutionError, solve
 from brpa_mpi.models import chain, hubbard, hydrogen, lattice, ppp, ring
 from tests import systems
+from tools.benchmarks.geometries import shaken_chain, shaken_cluster, shaken_sheet
 
 
 def small_case(rng: np.random.Generator):
@@ -25,7 +27,7 @@ def small_case(rng: np.random.Generator):
     case = systems.irregular(seed, size, nelec, strength, gap, restricted)
     tol = 10 ** rng.uniform(-9, -4)
     amplitudes = str(rng.choice(["first-order", "ring", "ring", "adiabatic"]))
-    for algorithm in ("cubic", "quartic", "quintic"):
+    for algorithm in ("cubic", "quartic", "sparse", "quintic"):
         yield f"{algorithm}, small", lambda a=algorithm: case.errors(a, amplitudes, tol, False)[0]
 
 
@@ -62,8 +64,26 @@ def large_case(rng: np.random.Generator):
         found = solve(model, method, algorithm, tol, orbitals=orbitals)
         return abs(found.e_tot - exact[0].e_tot) / (tol * sum(model.nelec))
 
-    for algorithm in ("cubic", "quartic", "quintic"):
+    for algorithm in ("cubic", "quartic", "sparse", "quintic"):
         yield f"{algorithm}, large", lambda a=algorithm: error(a)
+
+
+def shaken_case(rng: np.random.Generator):
+    """In a random order, stretched or squeezed, and sometimes with an unpaired electron."""
+    shape = (shaken_chain, shaken_sheet, shaken_cluster)[rng.integers(3)]
+    sites = 2 * round(50 * 5 ** rng.random()) - (rng.random() < 0.25)
+    positions = rng.uniform(0.9, 1.15) * shape(sites, int(rng.integers(1 << 30)))
+    model = hydrogen(rng.permutation(positions))
+    method, tol = str(rng.choice(["mp2", "rpa+sosex", "rpa+sosex"])), 10 ** rng.uniform(-7.5, -5)
+
+    def error() -> float:
+        reference = solve(model, "hf", tol=1e-5)
+        orbitals = reference.mo_energy, reference.mo_coeff
+        exact = solve(model, method, "quartic", max(tol / 100, 1e-9), orbitals=orbitals)
+        found = solve(model, method, "sparse", tol, orbitals=orbitals)
+        return abs(found.e_tot - exact.e_tot) / (tol * sites)
+
+    yield "sparse, shaken", error
 
 
 MOLECULES = (  # ångström, and 2 S
@@ -102,11 +122,13 @@ def main() -> None:
     parser.add_argument("--small", type=int, default=300)
     parser.add_argument("--large", type=int, default=30)
     parser.add_argument("--molecules", type=int, default=30)
+    parser.add_argument("--shaken", type=int, default=30)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     errors, refusals = defaultdict(list), defaultdict(list)
-    counts = arguments.small, arguments.large, arguments.molecules
-    for make, count in zip((small_case, large_case, molecular_case), counts, strict=True):
+    cases = small_case, large_case, molecular_case, shaken_case
+    counts = arguments.small, arguments.large, arguments.molecules, arguments.shaken
+    for make, count in zip(cases, counts, strict=True):
         for index in range(arguments.seed, arguments.seed + count):
             for name, error in make(np.random.default_rng(index)):
                 try:

@@ -7,6 +7,7 @@ import numpy as np
 
 from brpa_mpi import budget
 from brpa_mpi.arrays import Array
+from brpa_mpi.correlation.exchange.cubic_cost import time_after_skipping
 from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, GridAlgorithm
 from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
 from brpa_mpi.correlation.exchange.pair_loop import pair_loop
@@ -48,7 +49,7 @@ class Cubic(GridAlgorithm):
         private = sums + 48.0 * n**2 + (0 if work.diagonal else 110e6)  # numba
         shared = held_bytes(work) + tables
         serial, tiles = search_cost(work) + 15 * MILLISECOND, n / 16 * max(1, n / 1024 + 0.5)
-        return Cost(core + loop, serial, shared, 0, private, tiles)
+        return Cost(core + loop * time_after_skipping(work), serial, shared, 0, private, tiles)
 
     def exchange_loop(self, task: ExchangeTask) -> Sums:
         task.core.prepare_blocks(task.dtype)

@@ -83,6 +83,10 @@ class GridAlgorithm(SeparableAlgorithm):
     def loop_cost(cls, work: Workload, itemsize: int) -> Cost:
         """Of `exchange_loop`, on numbers of `itemsize` bytes."""
 
+    def estimate_exchange_ratio(self, channels: Sequence[Channel]) -> float:
+        """|exchange / direct| before either is known. Collective."""
+        return exchange_ratio(self.hamiltonian.kernel, channels, self.rows)
+
     @classmethod
     def cost(cls, work: Workload) -> list[Cost]:
         loops = needs_loop(work.request, work.hamiltonian.kernel, len(work.counts))
@@ -111,7 +115,7 @@ class GridAlgorithm(SeparableAlgorithm):
         request, kernel, runtime = self.request, self.hamiltonian.kernel, self.runtime
         if needs_loop(request, kernel, len(channels)) and not self.exchange_ratio:
             with runtime.timed("exchange"):
-                estimate = exchange_ratio(kernel, channels, self.rows)
+                estimate = self.estimate_exchange_ratio(channels)
             self.exchange_ratio = max(estimate, _LEAST_EXCHANGE)
         amplitudes = self._solver(LaplacePairs(channels, runtime), request, self.exchange_ratio)
         self.sizes, sigma = dict(self._solver.sizes), None

@@ -1,5 +1,6 @@
 """The exchange of an insulator on any geometry: only O(N) pairs of clusters matter."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,9 @@ from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, GridAlgor
 from brpa_mpi.correlation.exchange.sparse.channel_loop import ChannelLoop
 from brpa_mpi.correlation.exchange.sparse.clusters import find_clusters
 from brpa_mpi.correlation.exchange.sparse.cost import sparse_cost
+from brpa_mpi.correlation.exchange.sparse.ratio import nearby_exchange_ratio
 from brpa_mpi.correlation.exchange.sparse.schedule import Schedule
+from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.parallel.runtime import Sums
 
@@ -21,6 +24,10 @@ class Sparse(GridAlgorithm):
     @classmethod
     def loop_cost(cls, work: Workload, itemsize: int) -> Cost:
         return sparse_cost(work, itemsize)
+
+    def estimate_exchange_ratio(self, channels: Sequence[Channel]) -> float:
+        v = self.hamiltonian.kernel.matrix
+        return self.runtime.decide(lambda: nearby_exchange_ratio(v, channels))
 
     @cached_property
     def _clusters(self) -> list[Array]:

@@ -27,7 +27,8 @@ class ChannelLoop:
     ) -> None:
         self._task, self._channel, self._v, self._rows = task, channel, v, rows
         self._clusters, self._energy = len(clusters), 0.0
-        self._v_size = max(*rows.team.gather(np.abs(rows.part(v)).max(initial=0)), _TINY)
+        part = rows.part(v)
+        self._v_size = max(*rows.team.gather(max(part.max(initial=0), -part.min(initial=0))), _TINY)
         # Before its K is known, a pair's |T| is taken as V / (w + w') at its very largest.
         self._largest_amplitude = self._v_size / (2 * transition_range([channel])[0])
         # What a term with |T| = 1 and products of norm 1 adds to the energy; and to an element of

@@ -3,9 +3,8 @@
 import numpy as np
 
 from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.correlation.locality import CLUSTER_SITES
 
-# Larger clusters make larger GEMMs, but a pair's amplitudes grow as the fourth power of this.
-CLUSTER_SITES = 16
 # The interaction only decides between sites that hardly any hopping joins to the cluster.
 _INTERACTION_WEIGHT = 1e-8
 

@@ -14,6 +14,9 @@ from brpa_mpi.parallel.team import Team
 
 # Clusters whose orbitals share one GEMM. The same on any number of ranks, and so is the rounding.
 _CLUSTERS_AT_A_TIME = 4
+# Random sums of a block's orbitals show which sites it reaches. At a site where the orbitals are
+# this margin above the cutoff that the sums are held to, all sums miss them once in 5,000 times.
+_PROBES, _PROBE_MARGIN = 4, 10.0
 _GOLDEN = 0.618034
 
 
@@ -66,7 +69,7 @@ def local_orbitals(
     """The holes and the particles, down to a norm of `cutoff`. Collective."""
     sides = list(zip((channel.occupied, channel.virtual), decays(channel, times), strict=True))
     own, _ = own_clusters(team, len(clusters))
-    found = []
+    found, shape = [], (len(clusters), len(clusters[0]) * len(times))
     for (orbitals, decay), (others, other_decay) in (sides, sides[::-1]):
         bases = {
             index: _Basis(
@@ -77,7 +80,7 @@ def local_orbitals(
             )
             for index, sites in enumerate(clusters[own], own.start)
         }
-        found.append(_tabulate(bases, orbitals, clusters, len(times), dtype, team, canonical))
+        found.append(_tabulate(bases, orbitals, shape, cutoff, dtype, team, canonical))
     return found
 
 
@@ -105,34 +108,43 @@ class _Basis:
         self.vectors, self.expansion = vectors[kept], rotation[kept] * (norm / weights)
 
 
+def _supports(stacks: list[Array], orbitals: Array, cutoff: float) -> list[Array]:
+    """For each stack of local orbitals, the sites at which it may exceed `cutoff`: N^3 / 16."""
+    probes = np.zeros((len(stacks), _PROBES, orbitals.shape[1]))
+    for probe, stack in zip(probes, stacks, strict=True):
+        probe[:] = np.random.default_rng(0).normal(size=(_PROBES, len(stack))) @ stack
+    squares = (np.tensordot(probes, orbitals.T, axes=1) ** 2).mean(axis=1)
+    return [np.flatnonzero(row > (cutoff / _PROBE_MARGIN) ** 2) for row in squares]
+
+
 def _tabulate(
     bases: dict[int, _Basis],
     orbitals: Array,
-    clusters: Sequence[Array],
-    times: int,
+    shape: tuple[int, int],
+    cutoff: float,
     dtype: type,
     team: Team,
     canonical: bool,
 ) -> LocalOrbitals:
-    """Put this rank's `bases` on every node."""
-    counts = np.zeros(len(clusters), int)
+    """Put this rank's `bases` on every node. `shape` counts the clusters, and their points."""
+    (clusters, points), (size, width), shared = shape, orbitals.shape, team.shared
+    counts = np.zeros(clusters, int)
     counts[list(bases)] = [len(basis.vectors) for basis in bases.values()]
     starts = np.append(0, team.sum(counts).cumsum()).tolist()
-    own, parts = own_clusters(team, len(clusters))
-    (size, width), points, shared = orbitals.shape, len(clusters[0]) * times, team.shared
-    values = shared.empty((starts[-1], size), dtype)
+    own, parts = own_clusters(team, clusters)
+    values = shared.zeros((starts[-1], size), dtype)
     vectors = shared.empty((starts[-1], width * canonical))
     expansion = shared.zeros((starts[-1], points))
-    envelopes = shared.empty((len(clusters), size))
-    overlaps = shared.zeros((len(clusters), points, points))
-    for block in parts:
-        indices = range(block.start, block.stop)
-        stacked = np.concatenate([bases[index].vectors for index in indices])
-        on_sites, first = stacked @ orbitals.T, starts[block.start]  # about N^3 in all
-        for index in indices:
+    envelopes = shared.zeros((clusters, size))
+    overlaps = shared.zeros((clusters, points, points))
+    stacks = [np.concatenate([bases[c].vectors for c in range(x.start, x.stop)]) for x in parts]
+    for block, stack, sites in zip(parts, stacks, _supports(stacks, orbitals, cutoff), strict=True):
+        on_sites, first = stack @ orbitals[sites].T, starts[block.start]
+        for index in range(block.start, block.stop):
             basis, place = bases[index], slice(starts[index], starts[index + 1])
             mine, used = on_sites[place.start - first : place.stop - first], len(basis.overlaps)
-            values[place], envelopes[index] = rounded(mine, dtype), (mine**2).sum(axis=0)
+            values[place, sites] = rounded(mine, dtype)
+            envelopes[index, sites] = (mine**2).sum(axis=0)
             expansion[place, :used], overlaps[index, :used, :used] = basis.expansion, basis.overlaps
             vectors[place] = basis.vectors[:, : vectors.shape[1]]
     for table in (values, expansion, vectors)[: 2 + canonical]:
