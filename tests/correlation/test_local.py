@@ -143,7 +143,7 @@ def test_methods_without_a_local_form_say_so(method, caplog):
 
 @pytest.mark.parametrize(
     ("waters", "sigma", "expected"),
-    [(2, False, "quintic"), (24, False, "local"), (24, True, "quintic")],
+    [(8, False, "quintic"), (24, False, "local"), (24, True, "quintic")],
 )
 def test_auto_takes_it_for_the_energy_of_a_large_molecule(waters, sigma, expected):
     assert choose_algorithm("auto", water_workload(waters, sigma)) == expected

@@ -32,13 +32,13 @@ from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Sums
 
 # The first threshold, over the relative error that is allowed. Most molecules need no other.
-_FIRST_THRESHOLD = 1e-2
-# The coarser threshold is this many times higher. It errs 6 to 9 times more, in the same sense.
-_COARSER, _ERROR_RATIO = 10.0, 6.0
+_FIRST_THRESHOLD = 2e-2
+# The coarser threshold is this many times higher. It errs 6 to 11 times more, in the same sense.
+_COARSER, _LEAST_RATIO, _USUAL_RATIO = 10.0, 6.0, 8.0
 # Thresholds lie on a ladder. A step divides them by the first number, and the error by the second.
 _LADDER_STEP, _GAIN_OF_STEP = 2.0, 1.5
 _LAST_STEP = 30
-# Terms are weighed before they are screened, so screening beyond a molecule's needs more of them.
+# Terms and vectors are weighed unscreened, so screening beyond a molecule's needs more of them.
 _USUAL_SCREENING = 1.8
 _LABEL = "local exchange, step {} on orbitals {}"
 
@@ -89,7 +89,7 @@ class Local(Quintic):
         allowed, step = budget.VIRTUAL_SPACES.allowed(self.request.error), self._resumed_step()
         while True:
             fine, coarse, unsigned = self._sum_pairs(spins, amplitudes, step)
-            estimate = unsigned / (_ERROR_RATIO - 1)
+            estimate = unsigned / (_LEAST_RATIO - 1)
             self.runtime.log.info(
                 "    local exchange: the truncation errs by %.1e, of %.1e allowed",
                 estimate,
@@ -97,7 +97,7 @@ class Local(Quintic):
             )
             if estimate <= allowed or step >= _LAST_STEP:
                 budget.require_accuracy("the local exchange", estimate, allowed)
-                return fine + (fine - coarse) / (_ERROR_RATIO - 1)
+                return fine + (fine - coarse) / (_USUAL_RATIO - 1)
             step = min(step + math.ceil(math.log(estimate / allowed, _GAIN_OF_STEP)), _LAST_STEP)
 
     def _resumed_step(self) -> int:
@@ -145,6 +145,9 @@ class Local(Quintic):
         """What `source` may make of the exchange, on a `step` of the ladder."""
         exchange = MOST_EXCHANGE * abs(amplitudes.direct)
         error = budget.relative_error(source.allowed(self.request.error), exchange)
+        error /= max(1.0, amplitudes.screening_ratio / _USUAL_SCREENING) ** 2
+        # As with coarse times, the errors of single transitions cancel only in a large system.
+        error /= budget.times_safety(amplitudes.kernel.size, sigma=False)
         # Rounded, so that the order of a sum over ranks cannot move a truncation.
         return float(f"{error:.1e}") / _LADDER_STEP**step
 
@@ -153,11 +156,8 @@ class Local(Quintic):
     ) -> tuple[Array, LocalOrbitals]:
         """The lambda_k, and the local orbitals of one channel."""
         error, screening = self._relative_error(budget.LOCAL_TERMS, amplitudes, step), None
-        # As with coarse times, the errors of single transitions cancel only in a large system.
-        error /= budget.times_safety(amplitudes.kernel.size, sigma=False)
         denominator = self.runtime.decide(lambda: Denominator.of(spin.transitions))
         if isinstance(amplitudes, Ring):
-            error /= max(1.0, amplitudes.screening_ratio / _USUAL_SCREENING) ** 2
             gains = screening_gains(amplitudes, denominator, spin.samples)
             denominator, dtype = denominator.truncated(error, gains), spin.vertex.dtype.type
             screening = screening_terms(amplitudes, denominator, gains, error, dtype)

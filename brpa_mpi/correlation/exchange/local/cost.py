@@ -15,7 +15,7 @@ _ROWS, _SCREENED_ROWS = 3.6, 4.5
 _FULL_PRODUCTS = 12.0
 _TERMS_PER_DIGIT = 0.45  # of the denominator
 _LOCALISING_STEPS = 40
-_SLOWDOWN = 1.3  # of GEMM on these narrow matrices
+_SLOWDOWN = 2.0  # of GEMM on these narrow matrices, with the copies around it
 
 
 def exchange_cost(work: Workload, single: bool) -> Cost:

@@ -27,10 +27,12 @@ from brpa_mpi.parallel.threads import serial_lapack
 ORBITALS_PER_BATCH = 8
 # Before the pairs are known, the overlaps in a vector's importance to them are taken as so many
 # times its reach: for the pair that needs it most, and for all pairs together.
-_LARGEST_OVERLAPS, _ALL_OVERLAPS = 2.0, 10.0
+_LARGEST_OVERLAPS, _ALL_OVERLAPS = 2.0, 4.0
 # The basis is resolved down to this share of the smallest reach that is kept.
 _BASIS_MARGIN = 0.7
-# The weak factors add few vectors to the basis, which so many random columns of each reveal.
+# Cholesky's pivots go down to this share of the smallest squared singular value that is kept.
+_PIVOT_MARGIN = 0.05
+# The weak factors keep few vectors. So many random columns of each reveal those, and their norms.
 _SKETCH_COLUMNS = 32
 _VIRTUALS_PER_READ = 16  # bounds what is fetched from other nodes at a time
 
@@ -85,15 +87,18 @@ class Compression:
     def _compress(self, factors: Array) -> LocalOrbital:
         weights, typical = self._weights[:, None], self._localised.typical
         smallest = _BASIS_MARGIN * typical * np.sqrt(2 * self._threshold / _LARGEST_OVERLAPS)
-        weak = factors[2:] @ self._sketch * weights[2:, None]
-        columns = np.concatenate([*factors[:2], *weak], axis=1, dtype=float)
-        basis = _principal_vectors(columns, smallest).astype(factors.dtype, order="C")
-        projected = basis @ factors
-        norms = np.sqrt(np.vecdot(projected, projected), dtype=float) / typical
+        sketches = factors[2:] @ self._sketch
+        columns = [*factors[:2], *(sketches * weights[2:, None])]
+        basis = _principal_vectors(np.concatenate(columns, axis=1, dtype=float), smallest)
+        basis = basis.astype(factors.dtype, order="C")
+        strong = basis @ factors[:2]
+        squares = np.concatenate([np.vecdot(x, x) for x in (strong, basis @ sketches)])
+        norms = np.sqrt(squares, dtype=float) / typical
         reach = np.linalg.norm(weights * norms, axis=0) / np.sqrt(2)  # B and B_0 are alike
         importance = _LARGEST_OVERLAPS * weights * norms * reach
         counts = leading(importance, self._threshold)
-        kept = [factor[:count].copy() for factor, count in zip(projected, counts, strict=True)]
+        kept = [x[:count].copy() for x, count in zip(strong, counts[:2], strict=True)]
+        kept += [basis[:count] @ x for x, count in zip(factors[2:], counts[2:], strict=True)]
         sizes = (x[..., : counts.max()] for x in (np.sqrt(weights) * norms, reach, importance))
         return LocalOrbital(basis[: counts.max()], kept, Sizes(*sizes))
 
@@ -121,7 +126,7 @@ def _principal_vectors(columns: Array, smallest: float) -> Array:
     """
     gram = columns @ columns.T
     with serial_lapack():
-        floor = max(smallest**2 / len(gram), 1e-15 * gram.diagonal().max())
+        floor = max(_PIVOT_MARGIN * smallest**2, 1e-15 * gram.diagonal().max())
         factor, pivots, rank, _ = dpstrf(gram, tol=floor)
         rows = np.triu(factor[:rank])[:, np.argsort(pivots)]
         squares, modes = np.linalg.eigh(rows @ rows.T)
