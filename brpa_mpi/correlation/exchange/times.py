@@ -47,12 +47,14 @@ def _strengths(channel: Channel, grid: Array, runtime: Runtime) -> Array:
     """|B[ia]|^2 and |B[ia]|^2 / w_ia, binned on a `grid` of transition energies."""
     holes = Rows(runtime.team, len(channel.e_occupied))
     strengths = np.zeros((2, len(grid), len(holes)))
+    norms = np.full((len(holes), len(channel.e_virtual)), 1e-300)
+    for sites in blocks(len(channel.occupied), _SITES_AT_A_TIME):
+        particles = channel.virtual[sites] ** 2
+        for i, place in holes.blocks():
+            norms[place] += (channel.occupied[sites, i] ** 2).T @ particles  # N^3 / 2
     for i, place in holes.blocks():
         w = channel.e_virtual - channel.e_occupied[i, None]
-        norms = np.full(w.shape, 1e-300)
-        for sites in blocks(len(channel.occupied), _SITES_AT_A_TIME):
-            norms += (channel.occupied[sites, i] ** 2).T @ channel.virtual[sites] ** 2  # N^3 / 2
-        strengths[..., place] = [binned(grid, w, x).T for x in (norms, norms / w)]
+        strengths[..., place] = [binned(grid, w, x).T for x in (norms[place], norms[place] / w)]
     return holes.vector(strengths).sum(axis=-1)
 
 

@@ -15,7 +15,7 @@ from brpa_mpi.parallel.rows import Rows
 
 # The estimates are root sums of squares, but terms largely share their sign. These factors make up
 # for that, as found on chains, sheets and clusters of hydrogen, and on Hubbard and PPP models.
-_ENERGY_COHERENCE, _SIGMA_COHERENCE = 40.0, 25.0
+_ENERGY_COHERENCE, _SIGMA_COHERENCE = 100.0, 25.0
 _TINY = 1e-100
 
 
