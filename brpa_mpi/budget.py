@@ -60,7 +60,7 @@ BANDS = Source("Compressing the screening in bands", 0.3)
 ROUNDING = Source("Single precision", 0.04, slack=5.0)
 BAND_ROUNDING = Source("Single precision in bands", 0.1, slack=3.0)
 # The estimate is of the error before the extrapolation that removes most of it.
-VIRTUAL_SPACES = Source("Truncating the virtual spaces of local orbitals", 0.3, slack=3.0)
+VIRTUAL_SPACES = Source("Truncating the virtual spaces of local orbitals", 0.3, slack=2.5)
 # The estimate is a term's norm, and its contributions to the energy have both signs.
 LOCAL_TERMS = Source("Dropping weak terms of the denominator and the screening", 0.15, slack=2.0)
 # As ROUNDING; the many small products of the pairs average further.

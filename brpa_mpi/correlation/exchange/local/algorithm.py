@@ -32,9 +32,10 @@ from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Sums
 
 # The first threshold, over the relative error that is allowed. Most molecules need no other.
-_FIRST_THRESHOLD = 2e-2
-# The coarser threshold is this many times higher. It errs 6 to 11 times more, in the same sense.
-_COARSER, _LEAST_RATIO, _USUAL_RATIO = 10.0, 6.0, 8.0
+_FIRST_THRESHOLD = 1.5e-2
+# The coarser threshold is this many times higher. It errs in the same sense: 6 times more at the
+# least, and up to 20 times in a small molecule, whose virtual spaces are nearly whole.
+_COARSER, _LEAST_RATIO, _USUAL_RATIO = 10.0, 6.0, 10.0
 # Thresholds lie on a ladder. A step divides them by the first number, and the error by the second.
 _LADDER_STEP, _GAIN_OF_STEP = 2.0, 1.5
 _LAST_STEP = 30
