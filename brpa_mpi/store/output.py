@@ -11,6 +11,7 @@ from brpa_mpi.errors import InputError, StorageError
 from brpa_mpi.parallel.runtime import PartialSum, Runtime
 from brpa_mpi.result import Result, Snapshot
 from brpa_mpi.scf.problem import Problem
+from brpa_mpi.scf.reference import outdated_reference
 from brpa_mpi.store import hdf5
 from brpa_mpi.store.record import Record, read_record, software_versions, to_tree
 
@@ -51,24 +52,29 @@ class Store:
         settings = problem.settings | asdict(problem.setup.options)
         self._record = Record(team.on_root(problem.identity), settings, inputs, {})
         must_read = team.on_root(lambda: _has_content(path, problem) and not overwrite)
-        self.previous = self._read_previous(path) if must_read else None
+        self.previous = self._read_previous(path, problem) if must_read else None
         self.has_checkpoint = self.previous is not None
         self._by_slabs = False
         if not (self.previous and self.previous.result):
             team.on_root(self._claim)
             self._by_slabs = hdf5.is_parallel(team) and hdf5.is_seen_by_all(self.path, team)
 
-    def _read_previous(self, path: Path) -> Record:
+    def _read_previous(self, path: Path, problem: Problem) -> Record:
         advice = "Choose another output, or replace it with --overwrite"
         try:
-            previous = replace(read_record(path, self._runtime.team, inputs=False), inputs={})
+            previous = read_record(path, self._runtime.team, inputs=False)
         except InputError as error:
             raise InputError(f"{error}. {advice}") from None
         if previous.identity != self._record.identity:
             raise InputError(
                 f"{path} comes from a different input{self._differences(previous)}. {advice}"
             )
-        return previous
+        stored, start = previous.result or previous.snapshot, problem.start
+        e_hf = stored.e_hf if stored and not (start.reference or start.guess) else None
+        nelec = previous.inputs["nelec"]
+        if reason := outdated_reference(problem.setup, self._runtime, nelec, e_hf):
+            raise InputError(f"{path} has an outdated reference: {reason}. {advice}")
+        return replace(previous, inputs={})
 
     def _claim(self) -> None:
         check_writable(self.path)

@@ -228,3 +228,20 @@ def test_a_file_that_h5py_has_open_is_read(mode, folder, team):
     expected = solve(MODEL, "mp2", output="a.h5").e_tot
     with h5py.File("a.h5", mode) if team.is_root else contextlib.nullcontext():
         assert load("a.h5").e_tot == solve(MODEL, "mp2", output="a.h5").e_tot == expected
+
+
+@pytest.mark.parametrize(
+    ("group", "name", "value", "cause"),
+    [("result", "e_hf", 1e3, "Hartree-Fock energy"), ("input", "nelec", (5, 5), "10 electrons")],
+)
+def test_a_result_on_an_outdated_reference_opens_but_is_not_served(
+    group, name, value, cause, folder
+):
+    model, path = systems.factorised(1, 8, nelec=(3, 3)).hamiltonian, folder / "a.h5"
+    right = solve(model, "hf", output=path).e_tot
+    assert solve(model, "hf", output=path).e_tot == right
+    with h5py.File(path, "r+") as file:
+        file[group].attrs[name] = value
+    assert load(path).e_tot == right
+    with pytest.raises(InputError, match=f"outdated reference.*{cause}.*--overwrite"):
+        solve(model, "hf", output=path)
