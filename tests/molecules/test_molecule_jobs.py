@@ -29,8 +29,7 @@ def test_the_command_matches_the_adapter_on_kohn_sham_orbitals(brpa):
 
     from brpa_mpi.pyscf import SOSEX
 
-    mf = gto.M(atom=str(WATER), basis="cc-pvdz", verbose=0).RKS(xc="pbe")
-    mf = mf.density_fit("cc-pvdz-jkfit").run(conv_tol=1e-12)
+    mf = gto.M(atom=str(WATER), basis="cc-pvdz", verbose=0).RKS(xc="pbe").run(conv_tol=1e-12)
     expected = SOSEX(mf, frozen=1).run().e_tot
     assert brpa.json("run", JOBS / "water.toml")["e_tot"] == pytest.approx(expected, abs=1e-6)
 

@@ -47,7 +47,7 @@ def holds_all_electrons(basis, element):
 
 @pytest.mark.parametrize(
     "numbers",
-    [(53,), pytest.param((3, 8, 30, 64, 79, 92), marks=pytest.mark.slow)],
+    [(53,), pytest.param((3, 8, 17, 30, 47, 64, 79, 92), marks=pytest.mark.slow)],
     ids=["iodine", "across the table"],
 )
 def test_every_basis_in_the_library_holds_its_electrons_or_is_refused(numbers):
