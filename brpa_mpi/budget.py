@@ -30,7 +30,7 @@ class Source:
 
 
 # Of tol, for a method on fixed orbitals and for a self-consistent one.
-INTEGRALS = Source("Factorising exact integrals", 0.02)
+INTEGRALS = Source("Screening and factorising integrals", 0.02)
 REFERENCE = Source("Converging the reference orbitals", 0.08)
 ONE_SHOT_CORRELATION = Source("The correlation on fixed orbitals", 0.9)
 # The estimate is the last change of the energy, and the change that remains is smaller.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brpa_mpi.budget import EARLY_CYCLE_FACTOR
 from brpa_mpi.correlation.locality import Locality
 from brpa_mpi.correlation.request import Channel, Request, transition_range
 from brpa_mpi.hamiltonian.base import Hamiltonian
@@ -21,6 +22,8 @@ from brpa_mpi.hamiltonian.kernels import DiagonalKernel
 
 # A typical ratio of the highest to the lowest transition, until the spectrum is known.
 _TYPICAL_RANGE = 20.0
+# A square with 1 / P of the pairs has sqrt(2 / P) of the sites on its sides; whole tiles add some.
+_REGION_SIDES = 1.6
 MILLISECOND = 4e7  # of Python overhead, in DGEMM flops
 
 
@@ -87,12 +90,19 @@ class Workload:
         return isinstance(self.hamiltonian.kernel, DiagonalKernel)
 
     @property
+    def _reference_range(self) -> float:
+        lo, hi = self.spectrum[:2] if self.spectrum else (1.0, _TYPICAL_RANGE)
+        return math.log(max(hi / lo, 1.2)) if lo > 0 else math.log(_TYPICAL_RANGE)
+
+    @property
     def log_range(self) -> float:
         """The logarithm of the spectrum's range, on which all grids depend."""
-        lo, hi = self.spectrum[:2] if self.spectrum else (1.0, _TYPICAL_RANGE)
-        width = math.log(max(hi / lo, 1.2)) if lo > 0 else math.log(_TYPICAL_RANGE)
-        # On a grid, a self-consistent gap is much wider than the reference's.
-        return 0.7 * width if self.request.sigma and self.on_grid else width
+        width = self._reference_range
+        if not (self.request.sigma and self.on_grid):
+            return width
+        # A self-consistent gap is much wider than the reference's, and with a long-ranged V it
+        # hardly closes as a metal grows.
+        return 0.7 * width if self.diagonal else min(0.7 * width, 2.0 + 0.18 * width)
 
     @cached_property
     def energy(self) -> float:
@@ -114,9 +124,13 @@ class Workload:
 
     @property
     def nodes(self) -> int:
-        """M."""
-        margin = 2.8 if self.screened else 3.9
-        return math.ceil((self.digits + margin) * (self.log_range + 2.2) / math.pi**2)
+        """M. The first cycle of an SCF needs fewer digits, but on the reference's spectrum."""
+        digits = self.digits + (2.8 if self.screened else 3.9)
+        nodes = digits * (self.log_range + 2.2) / math.pi**2
+        if not self.request.sigma:
+            return math.ceil(nodes)
+        early = (digits - math.log(EARLY_CYCLE_FACTOR)) * (self._reference_range + 2.2) / math.pi**2
+        return round(max(nodes, early))
 
     @property
     def times(self) -> float:
@@ -138,12 +152,19 @@ class Cost:
     split_bytes: float = 0.0  # divided among the ranks
     private_bytes: float = 0.0  # on each rank
     items: float = math.inf  # the most ranks that can share the time
+    region_bytes: float = 0.0  # for all sites, of which a rank needs those of a region of pairs
 
     @property
     def total(self) -> float:
         return self.parallel + self.serial
 
+    def bytes_on(self, counted: int, ranks: int) -> float:
+        """Of one node with `counted` ranks, out of so many `ranks` in all."""
+        region = self.region_bytes * min(1.0, _REGION_SIDES / math.sqrt(ranks))
+        own = self.private_bytes + self.split_bytes / ranks + region
+        return self.shared_bytes + counted * own
+
     def __add__(self, other: "Cost") -> "Cost":
         """Of two pieces of work whose arrays are held together."""
-        sums = map(operator.add, astuple(self)[:-1], astuple(other)[:-1])
+        sums = map(operator.add, astuple(self), astuple(other))
         return replace(Cost(*sums), items=min(self.items, other.items))

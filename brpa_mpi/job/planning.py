@@ -19,22 +19,22 @@ from brpa_mpi.parallel.linalg import diagonalisation_flops
 from brpa_mpi.parallel.resources import format_bytes, node_memory
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.team import Team
+from brpa_mpi.scf.hartree_fock_cost import hartree_fock_cost
 from brpa_mpi.scf.held_exchange import holds_exchange
 from brpa_mpi.scf.mixing import history_depth
 from brpa_mpi.scf.setup import Setup
 
-_INTERPRETER_BYTES = 110e6  # Python with NumPy, SciPy, HDF5 and MPI
+# Python with NumPy, SciPy, HDF5 and MPI. A node loads their libraries once.
+_INTERPRETER = Cost(shared_bytes=58e6, private_bytes=55e6)
 _START_SECONDS = 1.0
-# DGEMM flops in the time that a node takes to exchange one byte: 40 Gflop/s over 5 GB/s.
-_FLOPS_PER_BYTE = 8.0
-_HARTREE_FOCK_CYCLES = 8
+# DGEMM flops in the time that a node takes to receive one byte: 40 Gflop/s over 100 Gbit/s.
+_FLOPS_PER_BYTE = 3.2
 _EARLY_SAVING = 0.65  # early cycles run on coarser grids, and the gap grows
-_HELD_EVALUATIONS = 2.5  # of an exchange that is held: a coarse one, and about two fine ones
+_HELD_EVALUATIONS = 2.0  # of an exchange that is held: a coarse one, and one or two fine ones
 _EXCHANGE_STEP = 1  # in the cost of an algorithm that can hold its exchange
-# Flops over N^3 of the products in a cycle, which the rows divide: densities and DIIS, then
-# Sigma and the response.
-_MEAN_FIELD_PRODUCTS, _BRUECKNER_PRODUCTS = 8.0, 30.0
-_GATHERED_PER_CYCLE = 4, 20  # whole matrices that a node receives in those two kinds of cycle
+# For a Brueckner cycle: the flops over N^3 of the products around Sigma, which the rows divide, and
+# the whole matrices that a node receives for them.
+_BRUECKNER_PRODUCTS, _BRUECKNER_GATHERED = 38.0, 24
 WORTHWHILE_EFFICIENCY = 0.5
 _MOST_RANKS = 2**16
 
@@ -66,7 +66,10 @@ class Plan:
             sigma and self._steps and holds_exchange((PRODUCTION | PAPER)[self.algorithm], work)
         )
         if self.holds_exchange:
+            held = replace(work, request=replace(work.request, held=True))
+            self._steps = cycle_cost(self.algorithm, held)
             self._repeats[_EXCHANGE_STEP] = _HELD_EVALUATIONS
+        self._hartree_fock = hartree_fock_cost(work, setup.breaks_symmetry)
 
     def _peak(self, ranks_counted: int) -> float:
         """Whole matrices are on a node once, and those that the SCF works on are split by rows."""
@@ -74,25 +77,19 @@ class Plan:
         matrix = 8.0 * setup.spins * setup.hamiltonian.size**2
         depth = history_depth(setup.spins * setup.hamiltonian.size**2)
         shared, private = setup.hamiltonian.memory(ranks)
-        always = Cost(
+        always = _INTERPRETER + Cost(
             shared_bytes=shared + matrix * (1 + 2 * sigma + 2 * self.holds_exchange),
             split_bytes=3 * matrix,
-            private_bytes=_INTERPRETER_BYTES + private,
+            private_bytes=private,
         )
         diagonalisation = Cost(shared_bytes=4 * matrix)  # LAPACK's copies and workspace
-        hartree_fock = diagonalisation + Cost(split_bytes=matrix * (8 + min(depth, 8)))
+        hartree_fock = self._hartree_fock.work
         if isinstance(molecule := setup.hamiltonian, MolecularHamiltonian):
             stored, own = molecule.mean_field_memory(ranks)
             hartree_fock += Cost(shared_bytes=stored, private_bytes=own)
         history = Cost(split_bytes=matrix * (6 + 2 * min(depth, self.cycles)) * sigma)
-
-        def size(cost: Cost) -> float:
-            return cost.shared_bytes + ranks_counted * (
-                cost.private_bytes + cost.split_bytes / ranks
-            )
-
         steps = [hartree_fock, *(step + history for step in [*self._steps, diagonalisation])]
-        return size(always) + max(map(size, steps))
+        return max((always + step).bytes_on(ranks_counted, ranks) for step in steps)
 
     @property
     def rank_bytes(self) -> float:
@@ -106,22 +103,28 @@ class Plan:
     def time_by_part(self, ranks: int, per_node: int) -> dict[str, float]:
         """In DGEMM flops, for the whole run."""
         hamiltonian, spins = self._setup.hamiltonian, self._setup.spins
-        size, brueckner_cycles = hamiltonian.size, self.cycles * self._setup.request.sigma
-        cycles = _HARTREE_FOCK_CYCLES + brueckner_cycles
-        products = _MEAN_FIELD_PRODUCTS * cycles + _BRUECKNER_PRODUCTS * brueckner_cycles
-        split, serial = spins * products * size**3 / min(ranks, size), 0.0
-        for step, repeats in zip(self._steps, self._repeats, strict=True):
+        size, cycles = hamiltonian.size, self.cycles * self._setup.request.sigma
+        split, serial = spins * _BRUECKNER_PRODUCTS * cycles * size**3 / min(ranks, size), 0.0
+        steps = list(zip(self._steps, self._repeats, strict=True))
+        diagonalisations = [(size, cycles)]
+        if isinstance(hamiltonian, MolecularHamiltonian):
+            potentials, serial = hamiltonian.mean_field_cost(ranks)
+            split += potentials
+        else:
+            steps.append((self._hartree_fock.work, 1))
+            diagonalisations += self._hartree_fock.diagonalisations
+            if not self._work.on_grid:
+                serial = (self._hartree_fock.fock_matrices + cycles) * 120.0 * size**4
+        for step, repeats in steps:
             split += repeats * step.parallel * _largest_share(step.items, ranks)
             serial += repeats * step.serial
-        if isinstance(hamiltonian, MolecularHamiltonian):
-            potentials, rest = hamiltonian.mean_field_cost(ranks)
-            split, serial = split + potentials, serial + rest
-        elif not self._work.on_grid:
-            serial += cycles * 120.0 * size**4  # Fock matrices
-        diagonalisation = diagonalisation_flops(size, ranks, per_node, self._scalapack, spins)
+        diagonalising = sum(
+            count * diagonalisation_flops(order, ranks, per_node, self._scalapack, spins)
+            for order, count in diagonalisations
+        )
         return {
             "split over ranks": split,
-            "diagonalisation": cycles * diagonalisation,
+            "diagonalisation": diagonalising,
             "on rank 0": serial,
             "between nodes": _FLOPS_PER_BYTE * self._received_bytes(math.ceil(ranks / per_node)),
         }
@@ -129,8 +132,8 @@ class Plan:
     def _received_bytes(self, nodes: int) -> float:
         """By one node in the whole run."""
         work, sigma = self._work, self._setup.request.sigma
-        gathered = np.dot(_GATHERED_PER_CYCLE, (_HARTREE_FOCK_CYCLES, self.cycles * sigma))
-        matrices = work.spins * float(gathered) * self._setup.hamiltonian.size**2
+        gathered = work.spins * _BRUECKNER_GATHERED * self.cycles * sigma
+        matrices = gathered * self._setup.hamiltonian.size**2
         if self._steps and work.screened:
             # A step of the screening refills, twice, the matrices that the node's strips meet.
             # The exchange then needs all M of them.
@@ -138,7 +141,7 @@ class Plan:
             exchanges = _HELD_EVALUATIONS if self.holds_exchange else self.cycles
             screening = self._repeats[0] * 2 * 0.6 * work.digits * met
             matrices += (screening + exchanges * work.nodes) * work.size**2
-        return 8.0 * matrices * (1 - 1 / nodes)
+        return (8.0 * matrices + self._hartree_fock.gathered_bytes) * (1 - 1 / nodes)
 
     def _seconds_on(self, ranks: int, per_node: int, rate: float) -> float:
         return _START_SECONDS + sum(self.time_by_part(ranks, per_node).values()) / rate

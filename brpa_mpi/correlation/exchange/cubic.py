@@ -7,16 +7,14 @@ import numpy as np
 
 from brpa_mpi import budget
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.exchange.cubic_cost import time_after_skipping
+from brpa_mpi.correlation.exchange.cubic_cost import TIME_OF_SKIPPED, compiler_bytes, cubic_cost
 from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, GridAlgorithm
-from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
 from brpa_mpi.correlation.exchange.pair_loop import pair_loop
 from brpa_mpi.correlation.exchange.points import Points, PointTables
 from brpa_mpi.correlation.exchange.potentials import Potentials
 from brpa_mpi.correlation.exchange.tiles import TILINGS, Tile, region, tile_core
-from brpa_mpi.correlation.exchange.times import search_cost
 from brpa_mpi.correlation.request import Channel, energy_of
-from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
+from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.hamiltonian.kernels import DiagonalKernel, Kernel
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime, Sums
@@ -25,7 +23,6 @@ from brpa_mpi.parallel.runtime import Runtime, Sums
 # sites keep less than this share of their pairs with the first site.
 _SAMPLED_SITES, _WORTH_SKIPPING = 64, 0.9
 _SAMPLE_STEP = 15  # between the columns that show how full a tile is; odd, for sublattices
-_TIME_OF_SKIPPED = 0.15  # what a tile with no pair left takes, of the time of a full one
 
 
 class Cubic(GridAlgorithm):
@@ -33,23 +30,11 @@ class Cubic(GridAlgorithm):
 
     @classmethod
     def loop_cost(cls, work: Workload, itemsize: int) -> Cost:
-        n, times, channels = work.size, work.times, len(work.counts)
-        core = (1.2 + 200 / n) * work.nodes**2 * n**3 * work.screened
-        if work.diagonal:
-            per_block = 2.0 * work.blas_slowdown
-        else:
-            kernel = work.hamiltonian.kernel.within(3 * math.exp(-work.digits))
-            per_block = 0.8 * kernel.cost + 48 if work.request.sigma else 0.48 * kernel.cost + 20
-            per_block *= itemsize / 8
-        blocks = times**2 if work.screened or work.diagonal else times
-        singles = 5 * times**2 * work.request.sigma
-        loop = channels * (blocks * per_block + singles + 5 * times) * n**3 * (1 + 16 / n)
-        tables = channels * 6.0 * itemsize * times * n**2
-        sums = channels * (16.0 * times + 32) * n**2 * work.request.sigma
-        private = sums + 48.0 * n**2 + (0 if work.diagonal else 110e6)  # numba
-        shared = held_bytes(work) + tables
-        serial, tiles = search_cost(work) + 15 * MILLISECOND, n / 16 * max(1, n / 1024 + 0.5)
-        return Cost(core + loop * time_after_skipping(work), serial, shared, 0, private, tiles)
+        return cubic_cost(work, itemsize)
+
+    @classmethod
+    def cost(cls, work: Workload) -> list[Cost]:
+        return [step + compiler_bytes(work) for step in super().cost(work)]
 
     def exchange_loop(self, task: ExchangeTask) -> Sums:
         task.core.prepare_blocks(task.dtype)
@@ -110,7 +95,7 @@ class Cubic(GridAlgorithm):
             by_first[u.start][v.start // _SAMPLE_STEP : math.ceil(v.stop / _SAMPLE_STEP)].mean()
             for u, v in items
         ]
-        return pairs * (_TIME_OF_SKIPPED + np.array(shares))
+        return pairs * (TIME_OF_SKIPPED + np.array(shares))
 
 
 class _ChannelLoop:

@@ -10,13 +10,21 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.dressing import Dressing
 from brpa_mpi.correlation.precision import whole_rounded
 from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, FirstOrder, Ring
-from brpa_mpi.correlation.workload import Workload
+from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.quadrature.coarse_times import CoarseTimes
 
 
-def held_bytes(work: Workload) -> float:
-    """The memory of the amplitudes on each node, while the exchange runs."""
-    return work.stack_bytes * (1.6 if work.request.amplitudes == "adiabatic" else 1)
+def amplitude_bytes(work: Workload) -> Cost:
+    """The memory of the amplitudes while the exchange runs: the W_e, or the parts of L and L V."""
+    if work.request.amplitudes == "adiabatic":
+        return Cost(shared_bytes=1.6 * work.stack_bytes)
+    return Cost(split_bytes=(1 + work.screened) * work.stack_bytes)
+
+
+def core_bytes(work: Workload, itemsize: int) -> Cost:
+    """The same after `Core.prepare_blocks`, which adds the whole of L and L V."""
+    stack = work.stack_bytes * itemsize / 8 * (work.request.amplitudes == "ring")
+    return amplitude_bytes(work) + Cost(shared_bytes=2 * stack)
 
 
 class Core:

@@ -44,7 +44,8 @@ class Potentials:
     @staticmethod
     def _summed_columns(f: Array, rows: Rows, sites_of_ranks: list[Array], place: Array) -> Array:
         """A reduce-scatter at one time: F1 and F2 as [u, x], for all sites u and this rank's x."""
-        outgoing = [np.moveaxis(f.take(place[slab], axis=1), 2, 0) for slab in rows.slabs]
+        by_site = np.moveaxis(f, 2, 0).take(place, axis=2)
+        outgoing = [by_site[..., slab] for slab in rows.slabs]
         shapes = [(2, len(sites), len(rows)) for sites in sites_of_ranks]
         total = np.zeros((2, rows.size, len(rows)))
         for sites, term in zip(sites_of_ranks, rows.team.all_to_all(outgoing, shapes), strict=True):

@@ -6,7 +6,7 @@ from brpa_mpi import budget
 from brpa_mpi.arrays import Array, blocks, even_width
 from brpa_mpi.correlation.exchange.dressing import Dressing
 from brpa_mpi.correlation.exchange.grid_algorithm import ExchangeTask, GridAlgorithm
-from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
+from brpa_mpi.correlation.exchange.hypercontraction import amplitude_bytes
 from brpa_mpi.correlation.exchange.times import search_cost
 from brpa_mpi.correlation.pairs.equations import decays, propagators
 from brpa_mpi.correlation.precision import rounded
@@ -37,10 +37,10 @@ class Quartic(GridAlgorithm):
         batch = (
             max(PAIRS_PER_ITEM, n / 2) * n * itemsize * (times + terms[work.request.amplitudes] + 5)
         )
-        shared = held_bytes(work) + itemsize * terms["ring"] * n**2 * work.screened
+        shared = 2 * itemsize * terms["ring"] * n**2 * work.screened
         private = tables + max(batch, 20.0 * times * n**2) + 24.0 * n**2
         items = max(1, work.pairs / max(PAIRS_PER_ITEM, n / 2))
-        return Cost(time, search_cost(work), shared, 0, private, items)
+        return amplitude_bytes(work) + Cost(time, search_cost(work), shared, 0, private, items)
 
     def exchange_loop(self, task: ExchangeTask) -> Sums:
         dressing, label = None, f"quartic {task.label}"

@@ -11,7 +11,6 @@ import numpy as np
 from brpa_mpi import budget
 from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.correlation.exchange.dressing import dress_in_bands
-from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
 from brpa_mpi.correlation.interface import Algorithm, Correlation
 from brpa_mpi.correlation.pairs.explicit import ExplicitPairs, vertex_bytes
 from brpa_mpi.correlation.precision import may_round, precision_for
@@ -88,7 +87,8 @@ class Quintic(Algorithm):
         held = (8, 4, 4 if single else 8) if ring else (8,) if work.on_grid else (8, 8)
         shared = min(2 * block_bytes(work.max_memory), 4 * vertices) * request.sigma
         calls = 0.25 * MILLISECOND * occupied * len(work.counts) ** 2
-        private = 3 * block + 1.5 * held_bytes(work) * work.screened
+        stacks = {"first-order": 0.0, "ring": 1.5, "adiabatic": 2.4}[work.request.amplitudes]
+        private = 3 * block + stacks * work.stack_bytes
         return vertex_bytes(work, *held) + Cost(
             time + integrals + calls, 0, shared, 2 * vertices * request.sigma, private, occupied
         )

@@ -2,7 +2,7 @@
 
 import math
 
-from brpa_mpi.correlation.exchange.hypercontraction import held_bytes
+from brpa_mpi.correlation.exchange.hypercontraction import core_bytes
 from brpa_mpi.correlation.exchange.sparse.schedule import PAIRS_PER_ITEM
 from brpa_mpi.correlation.exchange.times import search_cost
 from brpa_mpi.correlation.locality import CLUSTER_SITES
@@ -36,9 +36,9 @@ def sparse_cost(work: Workload, itemsize: int) -> Cost:
     rank = work.locality.rank(small / 100) if work.locality else points
     orbitals = 2 * clusters * rank
     shared = channels * orbitals * (itemsize * n + sigma * (4 * n + itemsize * orbitals / 4))
-    shared += held_bytes(work) + 2 * itemsize * work.nodes * n**2 * work.screened
     split = orbitals * n * (4.0 + 12 * channels * sigma)
     # F of the partners of a rank's own clusters; and T of the nearest pair, with its indices.
     private = 8.0 * channels * orbitals * targets * sigma + (8 + 2 * itemsize) * (2 * rows) ** 2
     items = clusters * math.ceil(partners / PAIRS_PER_ITEM)
-    return Cost(time, search_cost(work) + 10 * MILLISECOND, shared, split, private, items)
+    serial = search_cost(work) + 10 * MILLISECOND
+    return core_bytes(work, itemsize) + Cost(time, serial, shared, split, private, items)
