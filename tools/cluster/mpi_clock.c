@@ -6,17 +6,24 @@
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
 #include <time.h>
+#include <unistd.h>
 
 typedef int (*call)(long, long, long, long, long, long, long, long);
-static double seconds;
+static double seconds, entered;
 
 double seconds_in_mpi(void) { return seconds; }
 
-static double cpu_seconds(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
-    return now.tv_sec + 1e-9 * now.tv_nsec;
+static double now(clockid_t clock) {
+    struct timespec time;
+    clock_gettime(clock, &time);
+    return time.tv_sec + 1e-9 * time.tv_nsec;
+}
+
+/* A rank that has waited for long sleeps, to leave the few cores to those that work. */
+int sched_yield(void) {
+    return now(CLOCK_MONOTONIC) - entered < 0.02 ? syscall(SYS_sched_yield) : usleep(4000);
 }
 
 #define COUNTED(name)                                                                    \
@@ -24,9 +31,10 @@ static double cpu_seconds(void) {
         static call next;                                                                \
         if (!next) next = (call)dlsym(dlopen(getenv("MPI_CLOCK_LIBRARY"), RTLD_LAZY),    \
                                       "PMPI_" #name);                                    \
-        double start = cpu_seconds();                                                    \
+        entered = now(CLOCK_MONOTONIC);                                                  \
+        double start = now(CLOCK_THREAD_CPUTIME_ID);                                     \
         int status = next(a, b, c, d, e, f, g, h);                                       \
-        seconds += cpu_seconds() - start;                                                \
+        seconds += now(CLOCK_THREAD_CPUTIME_ID) - start;                                 \
         return status;                                                                   \
     }
 

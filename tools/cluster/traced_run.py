@@ -1,4 +1,4 @@
-"""One job in which every rank counts its work, for scaling.py: traced_run.py OUTPUT ARGUMENTS...
+"""One job in which every rank counts its work, for trace.py: traced_run.py OUTPUT ARGUMENTS...
 
 A rank's time between two collectives is its CPU time, so it does not matter that more ranks run
 than there are cores. Waiting is left out. The slowest rank of each stretch is the critical path.
@@ -14,10 +14,12 @@ from pathlib import Path
 import numpy as np
 
 from brpa_mpi.cli import main
+from brpa_mpi.correlation.exchange import cubic
 from brpa_mpi.job import session
 from brpa_mpi.parallel import linalg
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.scalapack import Grid
+from brpa_mpi.parallel.shared_memory import SharedMemory
 from brpa_mpi.parallel.team import team_of
 from brpa_mpi.parallel.traffic import Traffic
 
@@ -34,17 +36,22 @@ def busy_seconds() -> float:
 
 
 class Trace(Traffic):
-    """`stretches` gets the step, the CPU seconds and the bytes that end in each collective."""
+    """`stretches` gets the step, the CPU seconds and the bytes that end in each collective.
+
+    `bytes` are this rank's own. `node_bytes` are those of the shared arrays that it reads, which
+    a node of a cluster would receive once for all its ranks.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.steps, self.stretches = ["start"], []
-        self._mark, self._bytes = busy_seconds(), 0
+        self._mark, self.node_bytes, self._bytes = busy_seconds(), 0, 0
 
     def end_stretch(self) -> None:
         now = busy_seconds()
-        self.stretches.append((self.steps[-1], now - self._mark, self.bytes - self._bytes))
-        self._mark, self._bytes = now, self.bytes
+        nbytes = self.bytes - self._bytes, self.node_bytes
+        self.stretches.append((self.steps[-1], now - self._mark, *nbytes))
+        self._mark, self._bytes, self.node_bytes = now, self.bytes, 0
 
     def add_work(self, seconds: float) -> None:
         self._mark -= seconds
@@ -68,12 +75,6 @@ class Trace(Traffic):
             yield
         finally:
             self.steps.pop()
-
-
-def memory() -> dict[str, int]:
-    """This process's peak, and its present share of the node's memory, in bytes."""
-    text = Path("/proc/self/status").read_text() + Path("/proc/self/smaps_rollup").read_text()
-    return {key: 1024 * int(text.split(f"\n{key}:")[1].split()[0]) for key in ("VmHWM", "Pss")}
 
 
 def instrument(trace: Trace) -> None:
@@ -105,19 +106,38 @@ def instrument(trace: Trace) -> None:
 
     Runtime.timed = timed_step
     session._run = in_step("orbitals", session._run)
+    assemble = SharedMemory.assemble
+
+    def counting(self, array, written, wanted=...):
+        lines = np.empty(array.shape[:-1], bool)[wanted].size
+        trace.node_bytes += lines * array.shape[-1] * array.itemsize
+        return assemble(self, array, written, wanted)
+
+    SharedMemory.assemble = counting
+    load = cubic.pair_loop
+
+    def load_alone(*arguments):
+        trace.end_stretch()
+        with trace.step("loading the compiled loop"):
+            loop = load(*arguments)
+            trace.end_stretch()
+        return loop
+
+    cubic.pair_loop = load_alone
     for name in FACTORISATIONS:
         step = "diagonalisations" if name == "eigh" else "factorisations"
         setattr(linalg, name, in_step(step, getattr(linalg, name)))
 
 
 def summary(stretches: list[list[tuple]]) -> dict:
-    steps = np.array([step for step, _, _ in stretches[0]])
-    seconds, nbytes = (np.array([[x[k] for x in own] for own in stretches]) for k in (1, 2))
+    steps = np.array([step for step, *_ in stretches[0]])
+    seconds, nbytes, shared = (np.array([[x[k] for x in r] for r in stretches]) for k in (1, 2, 3))
     return {
         step: {
             "work": seconds[:, steps == step].sum(),
             "critical": seconds[:, steps == step].max(axis=0).sum(),
             "bytes": int(nbytes[:, steps == step].sum(axis=1).max()),
+            "node bytes": int(shared[:, steps == step].sum(axis=1).max()),
             "collectives": int((steps == step).sum()),
         }
         for step in dict.fromkeys(steps.tolist())
