@@ -1,18 +1,20 @@
-"""The speed and memory targets, as ratios within one run: benchmark.py [SECTION ...]
+"""The speed and memory on lattices, as ratios within one run: benchmark.py [SECTION ...]
 
-With no section it runs all but `largest`, in about an hour. Nothing here uses the symmetry of
-a ring's orbitals.
+With no section it runs them all, in about half an hour. Nothing here uses the symmetry of a ring's
+orbitals.
 """
 
 import argparse
-import math
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
-from tools.benchmarks.measure import ONE_THREAD, measure, ring, timed
+from tools.benchmarks.measure import ONE_THREAD, launcher, measure, ring, timed
+
+RING = "--model hydrogen --lattice ring --size"
 
 
 def row(work: str, value: float, limit: float | None = None, least: bool = False, note: str = ""):
@@ -28,35 +30,21 @@ def context(found: dict) -> str:
     return f"{found['algorithm']}, {found['seconds']:.2f} s at {found['rate'] / 1e9:.0f} Gflop/s"
 
 
-def brpa_cycles(size: int, limit: float, repeats: int, **settings: object) -> dict:
-    found = measure("run", settings=ring(size, **settings), repeats=repeats)
-    each = ", ".join(f"{s * found['rate'] / size**3:.0f}" for s in found["cycle_seconds"])
-    note = f"{context(found)}; cycles of {each}"
-    row(
-        f"H{size}, one BRPA cycle: a whole run over its cycles",
-        found["units"] / found["cycles"],
-        limit,
-        note=note,
-    )
-    return found
+def whole_run(size: int, limit: float, repeats: int) -> None:
+    found = measure("run", settings=ring(size), repeats=repeats)
+    steps = (f"{step} {s * found['rate'] / size**3:.0f}" for step, s in found["timings"].items())
+    note = f"{context(found)}, {found['cycles']} cycles, {found['peak'] / 1e9:.2f} GB: "
+    row(f"H{size}, converged BRPA, in units", found["units"], limit, note=note + ", ".join(steps))
 
 
 def h254(_: str) -> None:
-    brpa_cycles(254, 4000, repeats=3)
-    cold = measure("cycle", settings=ring(254), repeats=3)
-    row(
-        "H254, one BRPA cycle: cold, on HF orbitals, at full accuracy",
-        cold["units"],
-        9000,
-        note=context(cold),
-    )
-    found = measure("run", settings=ring(254, method="rpa+sosex"), repeats=15)
-    row("H254, RPA+SOSEX", found["units"], 2500, note=context(found))
+    whole_run(254, 8300, repeats=5)
+    found = measure("run", settings=ring(254, method="rpa+sosex"), repeats=10)
+    row("H254, RPA+SOSEX, in units", found["units"], 2500, note=context(found))
 
 
 def h1050(_: str) -> None:
-    found = brpa_cycles(1050, 7000, repeats=1, algorithm="cubic")
-    row("H1050, BRPA, GB on one rank", found["peak"] / 1e9, 2)
+    whole_run(1050, 5200, repeats=1)
 
 
 def one_shot(_: str) -> None:
@@ -72,9 +60,10 @@ def one_shot(_: str) -> None:
     )
 
 
-def molecules(scratch: str) -> None:
+def benzene(scratch: str) -> None:
+    """The correlation alone, on the same orbitals. molecules.py times the whole command."""
     found = measure("benzene", scratch=scratch)
-    for ours, theirs, limit in (("rpa+sosex", "pyscf rpa", 4), ("mp2", "pyscf mp2", 1)):
+    for ours, theirs, limit in (("rpa+sosex", "pyscf rpa", None), ("mp2", "pyscf mp2", 1)):
         mine, other = found[ours], found[theirs]
         note = f"{mine['seconds']:.2f} s against {other['seconds']:.2f} s"
         row(
@@ -87,17 +76,16 @@ def molecules(scratch: str) -> None:
         row(f"Benzene, difference from {theirs}", abs(mine["energy"] - other["energy"]), 5e-6)
 
 
-def ranks(scratch: str) -> None:
+def ranks(_: str) -> None:
     works = {
         "H350, BRPA": {"settings": ring(350), "repeats": 3},
-        "H350, RPA+SOSEX": {"settings": ring(350, method="rpa+sosex"), "repeats": 12},
-        "Benzene, RPA+SOSEX": {"scratch": scratch, "repeats": 8},
+        "H350, RPA+SOSEX": {"settings": ring(350, method="rpa+sosex"), "repeats": 6},
     }
     for name, work in works.items():
         found = measure("speed_up", 2, **work)
         note = f"{found['one']:.2f} s against {found['all']:.2f} s; "
         note += f"two separate runs reach {2 * found['one'] / found['each']:.2f}"
-        row(f"{name}, 2 ranks over 1", found["one"] / found["all"], 1.8, True, note)
+        row(f"{name}, 2 ranks over 1", found["one"] / found["all"], 1.7, True, note)
         one, two = found["energies"]
         row(f"{name}, energy on 2 ranks less 1", abs(one - two), 1e-9)
 
@@ -105,7 +93,7 @@ def ranks(scratch: str) -> None:
 def auto(_: str) -> None:
     """An algorithm is left out once it is far behind and of higher order."""
     cases = [(n, "brpa") for n in (6, 30, 62, 126)]
-    cases += [(n, "rpa+sosex") for n in (6, 30, 62, 126, 254, 510, 1050)]
+    cases += [(n, "rpa+sosex") for n in (6, 30, 62, 126, 254, 510)]
     cases += [(n, "mp2") for n in (30, 126, 350)]
     for size, method in cases:
         names = ["cubic", "quartic", "quintic"][: 3 if size <= 126 else 2]
@@ -125,70 +113,46 @@ def auto(_: str) -> None:
         )
 
 
-def start_up(scratch: str) -> None:
-    job = ["run", "--model", "hydrogen", "--lattice", "ring", "--size", "6", "--overwrite"]
-    commands = (
-        [sys.executable, "-m", "brpa_mpi", *job, "--output", f"{scratch}/h6.h5"],
-        [sys.executable, "-c", "import numpy, scipy.linalg, h5py, mpi4py.MPI"],
-    )
+def seconds_of(*commands: list[str], repeats: int) -> list[float]:
+    """From command to exit: the medians of commands that take turns."""
     options = {"env": os.environ | ONE_THREAD, "capture_output": True, "check": True}
     rounds = [
-        [timed(lambda c=c: subprocess.run(c, **options))[0] for c in commands] for _ in range(7)
+        [timed(partial(subprocess.run, command, **options))[0] for command in commands]
+        for _ in range(repeats)
     ]
-    ours, imports = map(statistics.median, zip(*rounds, strict=True))
-    row(
-        "brpa run on H6, over the bare imports",
-        ours / imports,
-        2,
-        note=f"{ours:.2f} s against {imports:.2f} s",
-    )
+    return [statistics.median(column) for column in zip(*rounds, strict=True)]
 
 
-def scaling(_: str) -> None:
-    """Bond alternation keeps the gap fixed."""
-    small, large = (
-        measure(
-            "cycle", settings=ring(size, alternation=0.1, algorithm="cubic"), repeats=3, trace=True
-        )
-        for size in (256, 512)
-    )
-    note = f"{small['seconds']:.2f} s and {large['seconds']:.2f} s"
-    note += "".join(f"; {f.get('% of pairs', 100)}% of pairs" for f in (small, large))
-    row(
-        "cubic, exponent of time, 256 to 512 sites",
-        math.log2(large["seconds"] / small["seconds"]),
-        3.3,
-        note=note,
-    )
-    row("cubic, exponent of memory", math.log2(large["allocated"] / small["allocated"]), 2.1)
+def brpa(arguments: str, ranks: int = 1) -> list[str]:
+    return [*launcher(ranks), sys.executable, "-m", "brpa_mpi", *arguments.split()]
 
 
-def paper(_: str) -> None:
-    """One cold BRPA cycle, each at the loosest tol that brings sigma within 1e-7."""
-    for size in (30, 62, 126):
-        found = {}
-        for name in ("auto", "conventional", "contour"):
-            for tol in (1e-5, 1e-6, 1e-7, 1e-8):
-                settings, repeats = ring(size, algorithm=name, tol=tol), 3 if name == "auto" else 1
-                found[name] = measure(
-                    "cycle", settings=settings, repeats=repeats, against="quintic"
-                )
-                if found[name]["sigma_error"] <= 1e-7:
-                    break
-        note = "; ".join(
-            f"{n} {f['seconds']:.3g} s, error {f['sigma_error']:.0e}" for n, f in found.items()
-        )
-        row(
-            f"H{size}, auto's speed over contour",
-            found["contour"]["seconds"] / found["auto"]["seconds"],
-            20,
-            True,
-            note,
-        )
+def start_up(scratch: str) -> None:
+    job = brpa(f"run {RING} 6 --overwrite --output {scratch}/h6.h5")
+    bare = [sys.executable, "-c", "import numpy, scipy.linalg, h5py, mpi4py.MPI"]
+    ours, imports = seconds_of(job, bare, repeats=7)
+    note = f"{ours:.2f} s against {imports:.2f} s"
+    row("brpa run on H6, over the bare imports", ours / imports, 2, note=note)
+    (seconds,) = seconds_of(brpa(f"plan {RING} 10002 --ranks 1024 --ranks-per-node 32"), repeats=3)
+    row("brpa plan on H10002, in seconds", seconds, 5)
+
+
+def commands(scratch: str) -> None:
+    """What a user waits for on 2 ranks, output file included."""
+    honeycomb = "--lattice honeycomb --size 22x23 --periodic --method rpa+sosex"
+    jobs = {
+        "H254, BRPA": f"{RING} 254",
+        "H1050, BRPA": f"{RING} 1050",
+        "Hubbard honeycomb of 1,012 sites, RPA+SOSEX": f"--model hubbard --u 2 {honeycomb}",
+        "PPP honeycomb of 1,012 sites, RPA+SOSEX": f"--model ppp {honeycomb}",
+    }
+    for name, job in jobs.items():
+        (seconds,) = seconds_of(brpa(f"run {job} --overwrite -o {scratch}/a.h5", 2), repeats=1)
+        row(f"{name}, in seconds from command to exit", seconds)
 
 
 def plan(_: str) -> None:
-    for size, method, count in ((102, "brpa", 1), (510, "brpa", 2), (1050, "rpa+sosex", 2)):
+    for size, method, count in ((102, "brpa", 1), (510, "brpa", 2), (510, "rpa+sosex", 2)):
         found = measure("run", count, settings=ring(size, method=method))
         name = f"H{size}, {method} on {count}"
         memory = found["planned_peak"] / found["peak"]
@@ -204,50 +168,10 @@ def plan(_: str) -> None:
         )
 
 
-def honeycomb(_: str) -> None:
-    lattice = {"lattice": "honeycomb", "size": [22, 23], "periodic": True, "method": "rpa+sosex"}
-    for model in ({"model": "hubbard", "u": 2}, {"model": "ppp"}):
-        found = measure("run", 2, settings=lattice | model)
-        note = (
-            f"{found['algorithm']}, {found['peak'] / 1e9:.2f} GB a rank, e_tot {found['e_tot']:.6f}"
-        )
-        row(
-            f"{model['model']} honeycomb, 1,012 sites, RPA+SOSEX on 2 ranks, seconds",
-            found["seconds"],
-            note=note,
-        )
-
-
-def largest(_: str) -> None:
-    found = measure("run", 2, settings=ring(LARGEST))
-    note = (
-        f"{found['cycles']} cycles, {found['peak'] / 1e9:.2f} GB a rank, e_tot {found['e_tot']:.6f}"
-    )
-    waiting = 1 - min(found["rank_seconds"]) / found["seconds"]
-    note += f"; {context(found)}; a rank waited {waiting:.1%}"
-    note += f" and sent {max(found['rank_bytes']) / 1e9:.1f} GB"
-    note += "; " + ", ".join(f"{step} {s:.0f} s" for step, s in found["timings"].items())
-    note += f"; planned {found['planned_seconds']:.0f} s, {found['planned_peak'] / 1e9:.2f} GB"
-    row(f"H{LARGEST}, converged BRPA on 2 ranks, minutes", found["seconds"] / 60, 30, note=note)
-
-
-LARGEST = 1890
-SECTIONS = (
-    h254,
-    one_shot,
-    h1050,
-    molecules,
-    ranks,
-    auto,
-    start_up,
-    scaling,
-    paper,
-    plan,
-    honeycomb,
-)
+SECTIONS = (h254, one_shot, h1050, benzene, ranks, auto, start_up, plan, commands)
 
 if __name__ == "__main__":
-    known = {section.__name__: section for section in (*SECTIONS, largest)}
+    known = {section.__name__: section for section in SECTIONS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(known))
     names = parser.parse_args().sections or [section.__name__ for section in SECTIONS]

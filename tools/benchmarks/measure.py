@@ -11,7 +11,6 @@ import statistics
 import subprocess
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 RECORD = Path(__file__).parents[2] / "build/measurements.jsonl"  # for scaling.py
@@ -88,6 +87,9 @@ def repeated(work, size: int, repeats: int) -> tuple[dict, object]:
 
 def run(settings: dict, repeats: int = 1) -> dict:
     """A whole calculation, Hartree-Fock included, after a small one has loaded the code."""
+    import numpy as np
+
+    from brpa_mpi.correlation.exchange.pair_loop import pair_loop
     from brpa_mpi.job.planning import Plan
     from brpa_mpi.job.session import calculate
     from brpa_mpi.job.spectrum import estimate_spectrum
@@ -98,9 +100,12 @@ def run(settings: dict, repeats: int = 1) -> dict:
     team, problem = team_of(), problem_for(settings)
     plan = Plan(problem.setup, team.size, team.size, spectrum=estimate_spectrum(problem.setup))
     if problem.setup.workload.on_grid:
-        small = ring(102 if plan.algorithm == "cubic" else 6, algorithm=plan.algorithm, tol=1e-4)
-        small["method"] = settings.get("method", "brpa")
+        small = ring(30, algorithm=plan.algorithm, method=problem.setup.options.method)
         calculate(problem_for(small), Runtime(team))
+    if plan.algorithm == "cubic" and not problem.setup.workload.diagonal:
+        kernel, sigma = problem.setup.hamiltonian.kernel, problem.setup.request.sigma
+        for dtype in (np.float32, np.float64):  # each length of the FFT has its own compiled code
+            pair_loop(kernel, dtype, 1, sigma, Runtime(team).log)
     size = problem.setup.hamiltonian.size
     found, result = repeated(lambda: calculate(problem, Runtime(team)), size, repeats)
     found["cycle_seconds"] = [c.seconds for c in result.history if c.stage == "correlated"]
@@ -121,46 +126,6 @@ def hartree_fock_channels(problem):
     orbitals = Orbitals(result.mo_energy[:1], result.mo_coeff[:1])
     focks = np.array(hamiltonian.fock(list(orbitals.densities(hamiltonian.nelec))))
     return space.ActiveSpace(Team(), orbitals, hamiltonian.nelec, 0).channels(orbitals, focks)
-
-
-def cycle(
-    settings: dict, repeats: int = 1, against: str | None = None, trace: bool = False
-) -> dict:
-    """One cold evaluation of sigma on HF orbitals, and its error `against` another algorithm."""
-    from dataclasses import replace
-
-    import numpy as np
-
-    from brpa_mpi.correlation.algorithms import create_algorithm
-    from brpa_mpi.parallel.runtime import Runtime
-    from brpa_mpi.parallel.team import team_of
-
-    def evaluate(problem, channels, name=None, tighter=1.0):
-        setup, runtime = problem.setup, Runtime(team_of())
-        request = replace(setup.request, error=setup.request.error / tighter)
-        name = name or setup.algorithm_for(channels)
-        algorithm = create_algorithm(name, setup.hamiltonian, request, runtime)
-        return algorithm(channels), {
-            "algorithm": name,
-            "timings": runtime.timings,
-            **algorithm.sizes,
-        }
-
-    problem = problem_for(settings)
-    channels = hartree_fock_channels(problem)
-    name = problem.setup.algorithm_for(channels)
-    small = problem_for(ring(102 if name == "cubic" else 6, method=problem.setup.options.method))
-    evaluate(small, hartree_fock_channels(small), name, tighter=1e-3)
-    size = problem.setup.hamiltonian.size
-    found, (value, details) = repeated(lambda: evaluate(problem, channels), size, repeats)
-    if trace:
-        tracemalloc.start()
-        evaluate(problem, channels)
-        found["allocated"] = tracemalloc.get_traced_memory()[1]
-    if against:
-        exact = evaluate(problem, channels, against, tighter=1e4)[0]
-        found["sigma_error"] = float(np.abs(value.sigma[0] - exact.sigma[0]).max())
-    return found | details
 
 
 def choice(settings: dict) -> dict:
@@ -223,8 +188,8 @@ def benzene(scratch: str, repeats: int = 5) -> dict:
     }
 
 
-def speed_up(repeats: int, settings: dict | None = None, scratch: str = "") -> dict:
-    """A model, or benzene, in turns: on one rank, on all, and as a separate run on each.
+def speed_up(repeats: int, settings: dict) -> dict:
+    """A model, in turns: on one rank, on all, and as a separate run on each.
 
     The separate runs share nothing but the machine, so they show the most that it allows.
     """
@@ -233,17 +198,12 @@ def speed_up(repeats: int, settings: dict | None = None, scratch: str = "") -> d
     from brpa_mpi.job.session import calculate
     from brpa_mpi.parallel.runtime import Runtime
     from brpa_mpi.parallel.team import team_of
-    from brpa_mpi.pyscf import SOSEX
 
     world = MPI.COMM_WORLD
-    system = problem_for(settings) if settings else benzene_mean_field(scratch)
+    problem = problem_for(settings)
 
     def energy(comm) -> float | None:
-        e_tot = None
-        if comm is not None and settings:
-            e_tot = calculate(system, Runtime(team_of(comm))).e_tot
-        elif comm is not None:
-            e_tot = SOSEX(system).run(comm=comm).e_tot
+        e_tot = None if comm is None else calculate(problem, Runtime(team_of(comm))).e_tot
         others = world.Ibarrier()
         while not others.Test():  # a blocking wait would keep the idle core busy
             time.sleep(0.005)
@@ -261,7 +221,7 @@ def speed_up(repeats: int, settings: dict | None = None, scratch: str = "") -> d
 if __name__ == "__main__":
     from brpa_mpi.parallel.team import team_of
 
-    tasks = {task.__name__: task for task in (run, cycle, choice, benzene, speed_up)}
+    tasks = {task.__name__: task for task in (run, choice, benzene, speed_up)}
     content = tasks[sys.argv[1]](**json.loads(sys.argv[2]))
     if team_of().is_root:
         print(json.dumps(content))
