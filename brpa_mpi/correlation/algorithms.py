@@ -9,6 +9,7 @@ from brpa_mpi.correlation.exchange.local.algorithm import Local
 from brpa_mpi.correlation.exchange.quartic import Quartic
 from brpa_mpi.correlation.exchange.quintic import Quintic
 from brpa_mpi.correlation.exchange.sparse.algorithm import Sparse
+from brpa_mpi.correlation.exchange.sparse.cost import holds_whole_potentials
 from brpa_mpi.correlation.interface import Algorithm
 from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
@@ -51,7 +52,11 @@ def choose_algorithm(name: str, workload: Workload) -> str:
     if name in PAPER and workload.request.amplitudes == "adiabatic":
         raise InputError(f"the paper defines no {name} algorithm for rpa+ac-sosex; use auto")
     if name == "auto":
-        candidates = _FOR_GRIDS if workload.on_grid else _FOR_THREE_INDEX
+        candidates = list(_FOR_GRIDS if workload.on_grid else _FOR_THREE_INDEX)
+        # Where cubic has a fast V, it is about as quick, and its memory falls with the ranks.
+        fast = workload.on_grid and workload.hamiltonian.kernel.name != "dense"
+        if fast and holds_whole_potentials(workload):
+            candidates.remove("sparse")
         return min(candidates, key=lambda name: _expected_time(name, workload))
     return name
 

@@ -32,11 +32,12 @@ class Transitions(NamedTuple):
 
     lowest: float
     highest: float
-    locality: Locality | None = None  # on a grid
+    locality: Locality | None = None  # on a grid, with a gap
 
     @classmethod
     def of(cls, channels: Sequence[Channel], on_grid: bool = True) -> "Transitions":
-        return cls(*transition_range(channels), Locality.of(channels) if on_grid else None)
+        lowest, highest = transition_range(channels)
+        return cls(lowest, highest, Locality.of(channels) if on_grid and lowest > 0 else None)
 
 
 @dataclass(frozen=True)

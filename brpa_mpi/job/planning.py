@@ -133,7 +133,7 @@ class Plan:
         """By one node in the whole run."""
         work, sigma = self._work, self._setup.request.sigma
         gathered = work.spins * _BRUECKNER_GATHERED * self.cycles * sigma
-        matrices = gathered * self._setup.hamiltonian.size**2
+        matrices: float = gathered * self._setup.hamiltonian.size**2
         if self._steps and work.screened:
             # A step of the screening refills, twice, the matrices that the node's strips meet.
             # The exchange then needs all M of them.

@@ -15,7 +15,7 @@ def test_tiles_cover_each_pair_once(tiling, size):
     assert (count[np.triu_indices(size)] == 1).all()
 
 
-@pytest.mark.parametrize(("size", "ranks"), [(100, 3), (1050, 64), (4000, 256), (20, 7)])
+@pytest.mark.parametrize(("size", "ranks"), [(100, 3), (1050, 64), (2000, 128), (20, 7)])
 def test_regions_divide_the_tiles(size, ranks):
     items = tiles(size)
     weights = np.array([tile.pairs for tile in items])

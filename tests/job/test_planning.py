@@ -90,6 +90,7 @@ def test_a_large_job_is_planned_and_refused_without_its_matrices(brpa):
     finally:
         tracemalloc.stop()
     assert plan["algorithm"] == "cubic" and "but max_memory is 8" in error
+    assert plan["memory_per_node"] < 64e9 * (15002 / 10002) ** 2
     assert peak < 8 * 15002**2 / 4
 
 

@@ -1,4 +1,4 @@
-"""Errors in units of tol, over random systems: accuracy.py [--small N] [--large N] [--molecules N]
+"""Errors in units of tol, over random systems.
 
 Small systems have non-HF orbitals and are held against brute force. Large ones take the shortcuts
 that start at 100 sites, and are held against the quintic algorithm at a far tighter tol. So are

@@ -12,13 +12,22 @@ from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 _MOST_PRODUCTS = 2500
 
 
+def _sigma_reach(work: Workload) -> int:
+    return work.reach(10 * work.resolution)
+
+
+def holds_whole_potentials(work: Workload) -> bool:
+    """Without a gap every cluster is a partner of every other, so each rank needs all of F."""
+    return work.request.sigma and _sigma_reach(work) >= work.size
+
+
 def sparse_cost(work: Workload, itemsize: int) -> Cost:
     """The thresholds were fitted to counts on chains, sheets and balls, some without a gap."""
     n, channels, sigma, small = work.size, len(work.counts), work.request.sigma, work.resolution
     clusters, points = math.ceil(n / CLUSTER_SITES), CLUSTER_SITES * work.times
     # An energy is of second order in the tails, and sigma of first.
     sources = work.reach(10 * math.sqrt(small))
-    targets = work.reach(10 * small) if sigma else sources
+    targets = _sigma_reach(work) if sigma else sources
     partners = min(
         max(1, work.reach(small if sigma else math.sqrt(small)) / CLUSTER_SITES),
         clusters if sigma else (clusters + 1) / 2,
