@@ -37,13 +37,14 @@ def solve(
     max_cycle: int = 100,
     max_memory: float | None = None,
     verify: bool = False,
+    singles: bool = False,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
 ) -> Result:
     """Compute the energy. Every rank passes the same arguments, and gets the same result.
 
     Args:
-        method: hf, mp2, rpa, rpa+sosex, rpa+ac-sosex, bcc2, sc-mp2, brpa, bccd or fci.
+        method: hf, mp2, rpa, rpa+sosex, rpt2, rpa+ac-sosex, bcc2, sc-mp2, brpa, bccd or fci.
         algorithm: auto, cubic, quartic, sparse, quintic, local, conventional or contour.
         tol: bound on the error of `e_tot` per electron, in the Hamiltonian's unit; 1e-4 to 1e-9.
         unrestricted: None is so only if the spin counts differ. True also searches for a
@@ -56,6 +57,7 @@ def solve(
         max_cycle: the most correlated cycles of a self-consistent method.
         max_memory: MB for each rank. By default the job's limit. A larger need is refused.
         verify: check the direct RPA energy against the ACFD frequency integral.
+        singles: add the renormalised singles of `orbitals` to a method on fixed orbitals.
         output: an HDF5 file for checkpoints and the result. The same call resumes from it.
         overwrite: start afresh, whatever `output` holds.
 
@@ -76,6 +78,7 @@ def solve(
         frozen=frozen,  # type: ignore[arg-type]
         max_cycle=max_cycle,
         verify=verify,
+        singles=singles,
     )
     if len(set(team.gather((options, hamiltonian.size, hamiltonian.nelec)))) > 1:
         raise InputError("the ranks passed different arguments; for separate runs, split comm")

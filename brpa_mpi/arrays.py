@@ -54,6 +54,11 @@ def symmetric_matrix(name: str, value: ArrayLike, size: int | None = None) -> Ar
     return matrix
 
 
+def adjoint(matrices: Array) -> Array:
+    """Over the last two axes. Of real matrices it is a view."""
+    return matrices.conj().mT
+
+
 def blocks(length: int, width: int) -> list[slice]:
     """range(length) cut into consecutive slices of at most `width`."""
     return [slice(start, min(start + width, length)) for start in range(0, length, width)]

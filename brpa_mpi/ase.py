@@ -7,8 +7,9 @@ from ase.calculators.calculator import Calculator, all_changes
 from ase.units import Hartree
 
 from brpa_mpi.errors import InputError
-from brpa_mpi.formats.atoms import from_ase, statements_of_ase
+from brpa_mpi.formats.atoms import Atoms, from_ase, statements_of_ase
 from brpa_mpi.job.build import build_problem
+from brpa_mpi.job.composite import is_composite, run_composite
 from brpa_mpi.job.keys import Settings, options_of, parse_settings
 from brpa_mpi.job.planning import admission, memory_for_rank
 from brpa_mpi.job.session import calculate
@@ -18,7 +19,16 @@ from brpa_mpi.result import Result
 
 __all__ = ["BRPACalculator"]
 
-_FILE_KEYS = ("input", "frame", "lattice", "output", "scan", "max_time", "checkpoint_interval")
+_FILE_KEYS = (
+    "input",
+    "frame",
+    "lattice",
+    "output",
+    "molden",
+    "scan",
+    "max_time",
+    "checkpoint_interval",
+)
 
 
 class BRPACalculator(Calculator):
@@ -26,6 +36,7 @@ class BRPACalculator(Calculator):
 
     Keywords are those of a job file, with its units: `tol=1e-7` is in hartree, and
     `u="10 eV"` names its own. `result` holds the last full Result, in hartree.
+    With `fragments`, the energy is that of the complex, and `result` has `e_interaction`.
 
     Unless keywords give them, the charge and spin are the sums of the atoms' initial charges and
     magnetic moments, or what `atoms.info` holds under keys such as `charge` and `multiplicity`.
@@ -57,10 +68,17 @@ class BRPACalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         self.result, self.results = None, {}
         team, settings = team_of(self._comm), self._settings()
-        problem = build_problem(settings, team, team.on_root(lambda: from_ase(self.atoms)))
-        limit = settings.get("max_memory")
-        runtime = Runtime(team, max_memory=memory_for_rank(team, limit))
-        self.result = calculate(problem, runtime, admit=admission(problem.setup, runtime, limit))
+        structure, limit = team.on_root(lambda: from_ase(self.atoms)), settings.get("max_memory")
+
+        def run(own: Settings, members: Atoms) -> Result:
+            problem = build_problem(own, team, members)
+            runtime = Runtime(team, max_memory=memory_for_rank(team, limit))
+            return calculate(problem, runtime, admit=admission(problem.setup, runtime, limit))
+
+        if is_composite(settings):
+            self.result = run_composite(settings, team, run, structure)
+        else:
+            self.result = run(settings, structure)
         energy = self.result.e_tot * Hartree
         self.results = {"energy": energy, "free_energy": energy}
 

@@ -12,6 +12,7 @@ from brpa_mpi.errors import InputError
 from brpa_mpi.job.session import calculate
 from brpa_mpi.molecules import mean_field
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian, fixed_basis
+from brpa_mpi.molecules.mole import core_orbitals
 from brpa_mpi.molecules.orbitals import checked_reference
 from brpa_mpi.molecules.wrapper import ParallelSCF, logger_of
 from brpa_mpi.parallel.failure import abort_on_failure
@@ -24,7 +25,13 @@ from brpa_mpi.scf.options import Options
 from brpa_mpi.scf.problem import Problem
 from brpa_mpi.scf.setup import Setup
 
-__all__ = ["BRPA", "RPA", "SOSEX", "parallel_scf"]
+__all__ = ["BRPA", "RPA", "RPT2", "SOSEX", "parallel_scf"]
+
+# The attributes that a method object takes from its result.
+_COPIED = (
+    *("e_tot", "e_corr", "e_hf", "e_direct", "e_exchange", "e_singles"),
+    *("e_same_spin", "e_opposite_spin", "mo_energy", "mo_coeff"),
+)
 
 
 def parallel_scf(mf: Any, comm: Any = None) -> Any:
@@ -46,17 +53,18 @@ class _Method(lib.StreamObject):
     """Under MPI every rank calls `kernel`, and rank 0's orbitals are used on all.
 
     `conv_tol` is the `tol` of `brpa_mpi.solve`: a bound on the error per electron. `max_memory`,
-    in MB, sizes the work arrays. `method` may be set to any other, such as "mp2".
+    in MB, sizes the work arrays. `method` may be set to any other, such as "mp2". `singles`
+    adds the renormalised singles, and `frozen="core"` freezes the chemical core.
     """
 
     method: str
     conv_tol = 1e-7
     max_cycle = 100
+    singles = False
     comm = None
     _keys: ClassVar[set[str]] = {
         *("mol", "frozen", "auxbasis", "max_memory", "method", "conv_tol", "max_cycle", "comm"),
-        *("e_tot", "e_corr", "e_hf", "e_direct", "e_exchange", "converged", "result"),
-        *("mo_energy", "mo_coeff"),
+        *("singles", "converged", "result", *_COPIED),
     }
 
     def __init__(self, mf: Any, frozen: Any = None, auxbasis: Any = None) -> None:
@@ -75,7 +83,7 @@ class _Method(lib.StreamObject):
 
     def _keep(self, result: Result | None) -> None:
         self.result, self.converged = result, result is not None
-        for name in ("e_tot", "e_corr", "e_hf", "e_direct", "e_exchange", "mo_energy", "mo_coeff"):
+        for name in _COPIED:
             setattr(self, name, getattr(result, name, None))
 
     def kernel(self) -> float:
@@ -84,7 +92,11 @@ class _Method(lib.StreamObject):
         self.check_sanity()
         mf, team = mean_field.working_copy(self._scf), team_of(self.comm)
         options = Options(
-            method=self.method, tol=self.conv_tol, frozen=self.frozen, max_cycle=self.max_cycle
+            method=self.method,
+            tol=self.conv_tol,
+            frozen=self._frozen_orbitals,
+            max_cycle=self.max_cycle,
+            singles=self.singles,
         )
         with abort_on_failure(team.comm):
             basis, counts, auxbasis, doubts = team.on_root(lambda: self._inspect(mf))
@@ -92,8 +104,9 @@ class _Method(lib.StreamObject):
                 warnings.warn(doubt, stacklevel=2)
             keep = METHODS[options.method].self_energy != "none"
             nelec = counts[0], counts[-1]
+            fitted = mean_field.with_exchange_set(mf)
             hamiltonian = MolecularHamiltonian(
-                mean_field.with_exchange_set(mf), basis, nelec, auxbasis, options.tol, keep, team
+                fitted, basis, nelec, auxbasis, options.tol, keep, team, options.singles
             )
             hamiltonian.coulomb_exchange.yield_to_memory(team.size)
         runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=logger_of(self))
@@ -110,8 +123,14 @@ class _Method(lib.StreamObject):
         return result.e_corr
 
     @property
+    def _frozen_orbitals(self) -> Any:
+        is_core = isinstance(self.frozen, str) and self.frozen.lower() == "core"
+        return core_orbitals(self.mol) if is_core else self.frozen
+
+    @property
     def _freezes(self) -> bool:
-        return bool(np.size(self.frozen) if np.ndim(self.frozen) else self.frozen)
+        frozen = self._frozen_orbitals
+        return bool(np.size(frozen) if np.ndim(frozen) else frozen)
 
     def _reference(
         self, mf: Any, hamiltonian: MolecularHamiltonian, runtime: Runtime, *_: Any
@@ -120,10 +139,7 @@ class _Method(lib.StreamObject):
             lambda: checked_reference(mf, hamiltonian.basis, self._freezes, runtime.log),
             shared=True,
         )
-        if e_hf is None:
-            e_hf = hamiltonian.hartree_fock_energy(runtime, orbitals)
-        hamiltonian.coulomb_exchange.release()
-        return orbitals, e_hf
+        return orbitals, hamiltonian.finish_reference(runtime, orbitals, e_hf)
 
     def _inspect(self, mf: Any) -> tuple[Array, list[int], Any, list[str]]:
         auxbasis, filled = self.auxbasis, mean_field.occupations(mf)
@@ -152,6 +168,12 @@ class SOSEX(_Method):
     """RPA+SOSEX on the orbitals of `mf`."""
 
     method = "rpa+sosex"
+
+
+class RPT2(_Method):
+    """RPA+SOSEX with the renormalised singles, on the orbitals of `mf`."""
+
+    method = "rpt2"
 
 
 class BRPA(_Method):

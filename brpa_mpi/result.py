@@ -1,5 +1,6 @@
 """What a calculation returns, and what it needs to resume."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -84,6 +85,14 @@ class Result:
     self_energy: Array | None = field(repr=False)  # Sigma[spin, x, y], if self-consistent
     history: tuple[Cycle, ...] = field(repr=False)
     e_direct_acfd: float | None = None  # e_direct by the frequency integral, with `verify`
+    e_singles: float = 0.0  # the renormalised singles, if they were asked for
+    # e_direct + e_exchange, divided by the spins of the two electrons. NaN where that is not known.
+    e_same_spin: float = math.nan
+    e_opposite_spin: float = math.nan
+    # Of a job with fragments or two bases: the `energies` of the complex less those of its
+    # fragments, and those of each calculation that was made.
+    interaction: dict[str, float] | None = field(default=None, repr=False)
+    parts: dict[str, dict[str, float]] | None = field(default=None, repr=False)
     cycles_resumed: int = 0
     ranks: int = 1
     seconds: float = 0.0
@@ -95,10 +104,23 @@ class Result:
     def e_corr(self) -> float:
         return self.e_tot - self.e_hf
 
+    @property
+    def e_interaction(self) -> float | None:
+        """Counterpoise-corrected, and negative if the fragments bind."""
+        return self.interaction["e_tot"] if self.interaction else None
+
+
+def energies(result: Result) -> dict[str, float]:
+    """The total energy and its parts, all of which add up over separate systems."""
+    names = ("e_hf", "e_singles", "e_direct", "e_exchange", "e_same_spin", "e_opposite_spin")
+    return {name: getattr(result, name) for name in (*names, "e_corr", "e_tot")}
+
 
 def scalars(result: Result) -> dict[str, object]:
     """What `--json` prints."""
     names = ("method", "algorithm", "tol", "nelec", "unrestricted", "converged", "cycles")
-    energies = ("e_tot", "e_hf", "e_corr", "e_direct", "e_exchange", "gap", "spin_squared")
+    totals = ("e_tot", "e_hf", "e_corr", "e_direct", "e_exchange", "gap", "spin_squared")
     costs = ("cycles_resumed", "ranks", "seconds", "timings", "rank_seconds", "rank_bytes")
-    return {name: getattr(result, name) for name in (*names, *energies, "e_direct_acfd", *costs)}
+    shares = ("e_direct_acfd", "e_singles", "e_same_spin", "e_opposite_spin")
+    combined = ("e_interaction", "interaction", "parts") if result.parts else ()
+    return {name: getattr(result, name) for name in (*names, *totals, *shares, *combined, *costs)}

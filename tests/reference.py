@@ -12,6 +12,7 @@ class Exact:
     direct: float
     exchange: float
     sigma: list  # for each spin, in the basis of the integrals
+    opposite_spin: float
 
 
 def grid_integrals(v):
@@ -91,5 +92,6 @@ def correlation(h, eri, nelec, energies, coeffs, amplitudes):
     return Exact(
         direct=0.5 * np.einsum("iajb,iajb", t, ovov),
         exchange=-0.5 * np.einsum("iajb,ibja", t, ovov),
+        opposite_spin=0.5 * np.einsum("iajb,iajb,ij", t, ovov, ~same[np.ix_(o, o)]),
         sigma=[c @ sigma[np.ix_(spin == s, spin == s)] @ c.T for s, c in enumerate(coeffs)],
     )

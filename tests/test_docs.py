@@ -12,7 +12,7 @@ from tests.launch import JOBS, ROOT, finished
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These install, need a scheduler or take minutes; CI and the tools themselves cover them.
-LEFT_OUT = re.compile(r"(make|pip|sbatch|srun|module|source) |tools[/.]|water_dimer")
+LEFT_OUT = re.compile(r"(make|pip|sbatch|srun|module|source) |tools[/.]")
 
 
 @pytest.mark.slow

@@ -1,15 +1,16 @@
 """The command line. Flags for settings come from the table of job keys."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import NoReturn
 
 from brpa_mpi.errors import InputError, unknown_choice
-from brpa_mpi.job.keys import KEYS, Settings, parse_settings, read_job
+from brpa_mpi.job.keys import KEYS, Settings, overridden, parse_settings, read_job
 from brpa_mpi.parallel.team import Team
 from brpa_mpi.version import __version__
 
-_SWITCHES = ("unrestricted", "verify")
+_SWITCHES = ("unrestricted", "verify", "singles", "cartesian")
 _OPTIONAL_VALUES = {"periodic": "yes,no", "density_fit": "NAME"}  # alone, these flags mean yes
 _GROUPS = {"system": "the system", "method": "the method", "run": "running"}
 _EXIT_STATUS = (
@@ -57,7 +58,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     for reporting in (run, plan, show, doctor):
         reporting.add_argument("--json", action="store_true", help="print one JSON object")
 
-    parsed, unknown = parser.parse_known_args(arguments)
+    parsed, unknown = parser.parse_known_args(_joined_lists(arguments))
     if unknown and unknown[0].startswith("--"):
         flags = commands.choices[parsed.command]._option_string_actions
         raise unknown_choice("option", unknown[0].split("=")[0], [f for f in flags if f[1] == "-"])
@@ -65,6 +66,17 @@ def parse(arguments: list[str]) -> argparse.Namespace:
         parser.error(f"unexpected argument {unknown[0]!r}")
     _reclaim_input(parsed)
     return parsed
+
+
+def _joined_lists(arguments: list[str]) -> list[str]:
+    """argparse would take the value in `--fragment-charges -1,0` for a flag."""
+    joined: list[str] = []
+    for word in arguments:
+        if joined and joined[-1].startswith("--") and re.fullmatch(r"-\d+(,\s*[-+]?\d+)+", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _reclaim_input(parsed: argparse.Namespace) -> None:
@@ -90,6 +102,8 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
             group.add_argument(_flag(key), nargs="?", const="true", metavar=shown, help=entry.help)
         elif key in _SWITCHES:
             group.add_argument(_flag(key), action=argparse.BooleanOptionalAction, help=entry.help)
+        elif key == "basis":
+            group.add_argument(_flag(key), action="append", metavar="X", help=entry.help)
         elif key != "input":
             group.add_argument(
                 _flag(key), *["-o"] * (key == "output"), metavar="X", help=entry.help
@@ -105,8 +119,8 @@ def settings_of(arguments: argparse.Namespace, team: Team) -> Settings:
     job = settings.pop("input")
 
     def merged() -> Settings:
-        combined = read_job(job) | settings
-        if "output" in combined and combined["output"].resolve() == job.resolve():
+        combined = overridden(read_job(job), settings)
+        if job.resolve() in (combined[x].resolve() for x in ("output", "molden") if x in combined):
             raise InputError(f"the output {job} is the job file")
         return combined
 

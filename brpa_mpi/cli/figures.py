@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
 from brpa_mpi.store.record import Record
-from brpa_mpi.units import ANGSTROM
+from brpa_mpi.units import ANGSTROM, KCAL_PER_MOL
 
 _LEVELS_SHOWN = 12  # on each side of the gap
 
@@ -132,8 +132,9 @@ def _projected(positions: Array) -> Array:
 
 
 def scan_figure(column: str, method: str, table: dict[str, Array]) -> Figure:
-    figure = Figure(figsize=(13, 4), layout="constrained")
-    total, correlation, gap = figure.subplots(1, 3)
+    panels = 3 + ("e_interaction" in table)
+    figure = Figure(figsize=(4.3 * panels, 4), layout="constrained")
+    total, correlation, gap, *interaction = figure.subplots(1, panels)
     order = np.argsort(table[column])
     curves = [
         (total, "e_hf", "HF", "o--"),
@@ -148,4 +149,7 @@ def scan_figure(column: str, method: str, table: dict[str, Array]) -> Figure:
     for axes, label in ((total, "total energy"), (correlation, "energy"), (gap, "orbital gap")):
         axes.set(xlabel=column, ylabel=label)
         axes.legend()
+    for axes in interaction:
+        axes.plot(table[column][order], table["e_interaction"][order] / KCAL_PER_MOL, "o-", ms=4)
+        axes.set(xlabel=column, ylabel="interaction energy, kcal/mol")
     return figure

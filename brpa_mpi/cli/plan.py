@@ -8,6 +8,7 @@ from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import InputError
 from brpa_mpi.job.build import setup_for_plan
+from brpa_mpi.job.composite import is_composite, parts_of
 from brpa_mpi.job.keys import parse_settings
 from brpa_mpi.job.planning import WORTHWHILE_EFFICIENCY, Plan, dgemm_rate, memory_for_rank
 from brpa_mpi.job.spectrum import estimate_spectrum
@@ -28,8 +29,10 @@ def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
 
         scan = team.on_root(lambda: scan_points(settings))
         settings |= parse_settings({scan.key: scan.texts[0]}, lambda key: f"scan of {key}")
+    parts = team.on_root(lambda: parts_of(settings)) if is_composite(settings) else []
     with fitted_threads(team):
-        setup = setup_for_plan(settings, team)
+        largest = (parts[0].settings, team, parts[0].atoms) if parts else (settings, team, None)
+        setup = setup_for_plan(*largest)
     limit = memory_for_rank(team, settings.get("max_memory"))
     scalapack = bool(scalapack_library.choice(team).paths)
     if not team.is_root:
@@ -59,5 +62,7 @@ def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
     )
     print(f"efficiency        {efficiency:.0%}, with{'' if scalapack else 'out'} ScaLAPACK")
     print(f"most useful ranks {most}; twice as many fall below {WORTHWHILE_EFFICIENCY:.0%}")
+    if parts:
+        print(f"parts             these are for the largest of {len(parts)}: {parts[0].name}")
     if "scan" in settings:
         print(f"scan              these are for the first of {len(scan.values)} points")

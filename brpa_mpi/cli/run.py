@@ -7,7 +7,9 @@ from brpa_mpi.cli.arguments import settings_of
 from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.stop import Stop, grace_seconds
 from brpa_mpi.errors import InputError, Interrupted
+from brpa_mpi.formats.atoms import Atoms
 from brpa_mpi.job.build import build_problem
+from brpa_mpi.job.composite import is_composite, run_composite
 from brpa_mpi.job.keys import Settings
 from brpa_mpi.job.planning import admission, memory_for_rank
 from brpa_mpi.job.session import calculate
@@ -35,16 +37,25 @@ def main(arguments: argparse.Namespace, team: Team, stop: Stop) -> None:
         return
     if arguments.point is not None:
         raise InputError("--point chooses a point of a scan, but there is no scan")
-    result = run_problem(
-        prepare(settings, team, arguments.overwrite), team, stop, arguments.overwrite
-    )
+    result = run_job(settings, team, stop, arguments.overwrite)
     if arguments.json:
         print_json(scalars(result))
 
 
-def prepare(settings: Settings, team: Team, overwrite: bool) -> Problem:
+def run_job(settings: Settings, team: Team, stop: Stop, overwrite: bool) -> Result:
+    """One calculation, or all those that fragments and a basis-set limit need."""
+
+    def run(own: Settings, atoms: Atoms | None = None) -> Result:
+        return run_problem(prepare(own, team, overwrite, atoms), team, stop, overwrite)
+
+    if is_composite(settings):
+        return run_composite(settings, team, run, overwrite=overwrite)
+    return run(settings)
+
+
+def prepare(settings: Settings, team: Team, overwrite: bool, atoms: Atoms | None = None) -> Problem:
     with fitted_threads(team):
-        return build_problem(settings, team, overwrite=overwrite)
+        return build_problem(settings, team, atoms, overwrite)
 
 
 def run_problem(problem: Problem, team: Team, stop: Stop, overwrite: bool) -> Result:
@@ -59,8 +70,13 @@ def run_problem(problem: Problem, team: Team, stop: Stop, overwrite: bool) -> Re
         runtime = replace(runtime, checkpoint_seconds=settings["checkpoint_interval"])
     try:
         admit = admission(problem.setup, runtime, limit)
-        return calculate(problem, runtime, output, overwrite, admit, private=False)
+        result = calculate(problem, runtime, output, overwrite, admit, private=False)
     except Interrupted as error:
         if output is None:
             raise Interrupted(f"{error}; without --output there is no checkpoint") from None
         raise
+    if "molden" in settings:
+        from brpa_mpi.job.molecule import save_molden
+
+        team.on_root(lambda: save_molden(problem, result))
+    return result

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from brpa_mpi.cli.dispatch import print_json
-from brpa_mpi.cli.run import prepare, run_problem
+from brpa_mpi.cli.run import prepare, run_job, run_problem
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import InputError, SolutionError
+from brpa_mpi.job.composite import is_composite
 from brpa_mpi.job.keys import Settings, parse_settings
 from brpa_mpi.job.scan_points import scan_points
 from brpa_mpi.parallel.runtime import Runtime
@@ -38,14 +39,19 @@ def run_scan(arguments: argparse.Namespace, settings: Settings, team: Team, stop
     last: tuple[Problem, Result] | None = None
     for point in range(1, count + 1) if whole else [arguments.point]:
         log.info("\npoint %d of %d: %s = %s", point, count, scan.key, scan.texts[point - 1])
-        path = output.with_name(f"{output.stem}-{point:03d}{output.suffix}")
         own = {key: value for key, value in settings.items() if key != "scan"}
-        problem = prepare(own | changes[point - 1] | {"output": path}, team, arguments.overwrite)
-        row = {scan.column: scan.values[point - 1], "file": path.name}
+        own |= changes[point - 1] | {"output": output}
+        for key in {"output", "molden"} & set(own):
+            own[key] = own[key].with_stem(f"{own[key].stem}-{point:03d}")
+        row = {scan.column: scan.values[point - 1], "file": own["output"].name}
         try:
-            result = run_problem(_warm_started(problem, last), team, stop, arguments.overwrite)
+            if is_composite(own):
+                result = run_job(own, team, stop, arguments.overwrite)
+            else:
+                problem = prepare(own, team, arguments.overwrite)
+                result = run_problem(_warm_started(problem, last), team, stop, arguments.overwrite)
+                last = problem, result
             rows.append(row | {"status": "converged"} | scalars(result))
-            last = problem, result
         except SolutionError as error:
             log.info("point %d failed: %s", point, error)
             rows.append(row | {"status": str(error), "converged": False})

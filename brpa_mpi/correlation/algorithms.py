@@ -10,7 +10,7 @@ from brpa_mpi.correlation.exchange.quartic import Quartic
 from brpa_mpi.correlation.exchange.quintic import Quintic
 from brpa_mpi.correlation.exchange.sparse.algorithm import Sparse
 from brpa_mpi.correlation.exchange.sparse.cost import holds_whole_potentials
-from brpa_mpi.correlation.interface import Algorithm
+from brpa_mpi.correlation.interface import Algorithm, Correlation
 from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.correlation.pairs.explicit import ExplicitPairs
 from brpa_mpi.correlation.pairs.laplace import LaplacePairs
@@ -18,6 +18,7 @@ from brpa_mpi.correlation.paper.contour import Contour
 from brpa_mpi.correlation.paper.conventional import Conventional
 from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.correlation.screening.acfd import acfd_energy
+from brpa_mpi.correlation.screening.amplitude_solver import AmplitudeSolver
 from brpa_mpi.correlation.screening.survey import survey
 from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.errors import InputError
@@ -72,17 +73,35 @@ def create_algorithm(
     return (PRODUCTION | PAPER)[name](hamiltonian, request, runtime)
 
 
+def _pairs(hamiltonian: Hamiltonian, channels: Sequence[Channel], runtime: Runtime) -> Pairs:
+    if isinstance(hamiltonian, GridHamiltonian):
+        return LaplacePairs(channels, runtime)
+    return ExplicitPairs(hamiltonian, channels, runtime)
+
+
+def opposite_spin_energy(
+    algorithm: Algorithm, channels: Sequence[Channel], found: Correlation
+) -> float:
+    """The part of the direct energy between unlike spins. Collective."""
+    if len(channels) == 1:
+        return found.direct / 2 if channels[0].weight == 2 else 0.0
+    if found.opposite_spin is not None:
+        return found.opposite_spin
+    # The paper's algorithms never hold the spins apart, so steps 1 and 2 are run for it.
+    hamiltonian, runtime = algorithm.hamiltonian, algorithm.runtime
+    solver = AmplitudeSolver(hamiltonian.kernel, runtime)
+    amplitudes = solver(_pairs(hamiltonian, channels, runtime), algorithm.request, 0.0)
+    assert amplitudes.opposite_spin is not None
+    return amplitudes.opposite_spin
+
+
 def verified_direct_energy(
     hamiltonian: Hamiltonian, channels: Sequence[Channel], request: Request, runtime: Runtime
 ) -> float:
     """The direct RPA energy by the frequency integral: cubic on a grid. Collective."""
     if not channels:
         return 0.0
-    pairs: Pairs
-    if isinstance(hamiltonian, GridHamiltonian):
-        pairs = LaplacePairs(channels, runtime)
-    else:
-        pairs = ExplicitPairs(hamiltonian, channels, runtime)
+    pairs = _pairs(hamiltonian, channels, runtime)
     coupling = survey(pairs, hamiltonian.kernel, screened=True)
     error = budget.relative_error(budget.CHECK.allowed(request.error), coupling.energy)
     return acfd_energy(pairs, hamiltonian.kernel, coupling, error)

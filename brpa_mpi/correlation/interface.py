@@ -23,6 +23,7 @@ class Correlation:
     direct: float
     exchange: float
     sigma: Array | None = None  # [channel, x, y] of Eq. (sigma_xy): this rank's rows x
+    opposite_spin: float | None = None  # the part of `direct` between two channels, if known
 
 
 # Gives the exchange energy and this rank's part of its sigma, for a request of its own. Collective.

@@ -52,12 +52,20 @@ def build_problem(
     return _problem(job, options, team)
 
 
-def setup_for_plan(settings: Settings, team: Team) -> Setup:
+def setup_for_plan(settings: Settings, team: Team, atoms: Atoms | None = None) -> Setup:
     """That of `build_problem`, or for a large grid Hamiltonian, that of its outline. Collective."""
     options = options_of(settings)
-    job = team.on_root(lambda: _read(settings, None))
+    job = team.on_root(lambda: _read(settings, atoms))
     outline = team.on_root(lambda: _outline(job))
     return Setup(outline, options) if outline else _problem(job, options, team).setup
+
+
+def checked_atoms(settings: Settings, atoms: Atoms | None, purpose: str) -> Atoms:
+    """Those of a job that must be a molecule. Not collective."""
+    job = _read(settings, atoms)
+    if job.kind != "molecule" or job.atoms is None:
+        raise InputError(f"{purpose} need a molecule, not this input ({job.kind})")
+    return job.atoms
 
 
 def _read(settings: Settings, atoms: Atoms | None) -> _Input:
@@ -90,7 +98,8 @@ def _problem(job: _Input, options: Options, team: Team) -> Problem:
     if job.sites:
         return _model_problem(job, job.sites, options, team)
     hamiltonian, positions, system = team.on_root(
-        lambda: from_integrals(job.kind, settings, options, _defining(settings)), shared=True
+        lambda: from_integrals(job.kind, settings, options, defining_settings(settings)),
+        shared=True,
     )
     return Problem(Setup(hamiltonian, options), Start(), settings, system, positions)
 
@@ -101,21 +110,25 @@ def _molecule_problem(atoms: Atoms, settings: Settings, options: Options, team: 
     state = molecular_state(atoms, settings)
     settings = state.settings() | settings
     setup, start = molecule(atoms, settings, options, team)
-    system = digest([_defining(settings), atoms.symbols, atoms.positions])
+    system = digest([defining_settings(settings), atoms.symbols, atoms.positions])
     return Problem(setup, start, settings, system, atoms.positions, atoms.symbols, state.notes)
 
 
 def _model_problem(job: _Input, chosen: ModelSites, options: Options, team: Team) -> Problem:
     geometry: list[object] = [job.atoms.symbols, job.atoms.positions] if job.atoms else []
-    system = digest([_defining(job.settings), *geometry, *([chosen.types] if chosen.types else [])])
+    system = digest(
+        [defining_settings(job.settings), *geometry, *([chosen.types] if chosen.types else [])]
+    )
     model = team.on_root(lambda: model_hamiltonian(job.kind, chosen, job.settings), shared=True)
     setup, positions = Setup(model, options), chosen.sites.positions
     return Problem(setup, Start(), job.settings, system, positions, notes=job.notes)
 
 
-def _defining(settings: Settings) -> Settings:
+def defining_settings(settings: Settings) -> Settings:
     """The settings that enter the identity. A file enters by its content instead."""
     system = {key: value for key, value in settings.items() if KEYS[key].group == "system"}
+    if not system.get("cartesian"):
+        system.pop("cartesian", None)
     return {key: value for key, value in system.items() if key not in ("input", "frame")}
 
 
@@ -144,6 +157,8 @@ def _kind(settings: Settings, has_atoms: bool) -> str:
             raise InputError(f"{key} does not apply to this input ({kind})")
         if key in _LATTICE_KEYS and "lattice" not in settings:
             raise InputError(f"{key} applies to a lattice, not to a geometry from a file")
+    if settings.get("frozen") == "core" and kind != "molecule":
+        raise InputError(f"frozen core needs atoms in a basis; give this input ({kind}) a count")
     return str(kind)
 
 

@@ -39,6 +39,7 @@ def _switch_or_name(value: Any) -> bool | str:
 
 MODELS = ("hydrogen", "hubbard", "ppp")
 _MOLECULE, _HUBBARD, _PPP = ("molecule",), ("hubbard",), ("ppp",)
+_WHOLE_NUMBERS = values.several(values.whole)
 KEYS = {
     "input": Key("system", _path, "a geometry, an FCIDUMP, or matrices in .npz or HDF5"),
     "frame": Key("system", values.whole, "which frame of the geometry, from 1", MODELS + _MOLECULE),
@@ -51,11 +52,11 @@ KEYS = {
         "ring, chain, ladder, square, triangular, honeycomb, kagome, cubic",
         MODELS,
     ),
-    "size": Key("system", values.several(values.whole), "cells along each axis, as 8x6", MODELS),
+    "size": Key("system", _WHOLE_NUMBERS, "cells along each axis, as 8x6", MODELS),
     "periodic": Key("system", values.several(values.switch), "for all axes, or each", MODELS),
     "bond": Key("system", values.length, "the lattice's bond length", MODELS),
     "alternation": Key("system", values.real, "relative, of a ring's or chain's bonds", MODELS),
-    "vacancies": Key("system", values.several(values.whole), "sites to remove, from 0", MODELS),
+    "vacancies": Key("system", _WHOLE_NUMBERS, "sites to remove, from 0", MODELS),
     "u": Key("system", values.energy, "on-site interaction", _HUBBARD + _PPP),
     "t": Key("system", values.energy, "hopping", _HUBBARD + _PPP),
     "t2": Key("system", values.energy, "hopping between second neighbours", _HUBBARD),
@@ -66,22 +67,34 @@ KEYS = {
     "slope": Key("system", values.slope, "fall of the hopping with length, as '2.9 eV/A'", _PPP),
     "interaction": Key("system", values.name, "ohno or mataga-nishimoto", _PPP),
     "basis": Key(
-        "system", values.name, "a PySCF basis name; makes the input a molecule", _MOLECULE
+        "system",
+        values.basis,
+        "a PySCF basis, which makes the input a molecule; repeat it as I=def2-svp for an element; "
+        "cc-pv[tq]z gives the basis-set limit",
+        _MOLECULE,
     ),
+    "cartesian": Key("system", values.switch, "take 6 d and 10 f functions", _MOLECULE),
     "auxbasis": Key("system", values.name, "an RI basis, or exact (default: its own)", _MOLECULE),
     "density_fit": Key(
         "system", _switch_or_name, "fit J and K, in this JK basis (default: its own)", _MOLECULE
     ),
     "ecp": Key("system", values.name, "an ECP name, or none (default: the basis's)", _MOLECULE),
-    "reference": Key("system", values.name, "hf (default), or a functional such as pbe", _MOLECULE),
+    "reference": Key("system", values.name, "hf (default), rohf, or a functional", _MOLECULE),
+    "fragments": Key(
+        "system", _WHOLE_NUMBERS, "atoms in each, as 3,3, for an interaction energy", _MOLECULE
+    ),
+    "fragment_charges": Key("system", _WHOLE_NUMBERS, "one for each (default 0)", _MOLECULE),
+    "fragment_spins": Key("system", _WHOLE_NUMBERS, "2S of each (default: lowest)", _MOLECULE),
     "method": Key("method", values.name, ", ".join(METHODS) + " (default brpa)"),
     "algorithm": Key("method", values.name, ", ".join(ALGORITHMS)),
     "tol": Key("method", values.energy, "error per electron, 1e-4 to 1e-9 (default 1e-7)"),
     "unrestricted": Key("method", values.switch, "search for a broken-symmetry solution"),
-    "frozen": Key("method", values.frozen, "a count of core orbitals, or a list such as 0,1,9"),
+    "frozen": Key("method", values.frozen, "core, a count of orbitals, or a list such as 0,1,9"),
+    "singles": Key("method", values.switch, "add the renormalised singles"),
     "verify": Key("method", values.switch, "check the direct RPA energy by the ACFD integral"),
     "max_cycle": Key("run", values.whole, "most correlated cycles in this run (default 100)"),
     "output": Key("run", _path, "the HDF5 file for checkpoints and the result"),
+    "molden": Key("run", _path, "a Molden file for the final orbitals", _MOLECULE),
     "max_memory": Key("run", values.memory, "for each rank, as 2GB (default: the job's limit)"),
     "max_time": Key("run", values.duration, "stop with a checkpoint after this, as 30m"),
     "checkpoint_interval": Key("run", values.duration, "inside long loops (default 5m)"),
@@ -106,7 +119,7 @@ def parse_settings(raw: Mapping[str, Any], where: Callable[[str], str]) -> Setti
 
 
 def read_job(path: Path) -> Settings:
-    """Tables only group keys, and mean nothing themselves. Paths are relative to the file."""
+    """Tables only group keys, but for one of bases by element. Paths are relative to the file."""
     text = read_text(path, 1e6)
     try:
         document = tomllib.loads(text)
@@ -120,16 +133,34 @@ def read_job(path: Path) -> Settings:
 
     raw: dict[str, Any] = {}
     for outer, content in document.items():
-        for key, value in content.items() if isinstance(content, dict) else [(outer, content)]:
+        is_group = isinstance(content, dict) and not _is_basis_table(outer, content)
+        for key, value in content.items() if is_group else [(outer, content)]:
             if key in raw:
                 raise at_line(path, line_of(key), f"{key} is given twice")
             raw[key] = value
     settings = parse_settings(raw, lambda key: f"{path}, line {line_of(key)}: {key}")
-    for key in ("input", "output"):
+    for key in ("input", "output", "molden"):
         if key in settings:
             settings[key] = path.parent / str(settings[key]).replace("\\", "/")
     return settings
 
 
+def _is_basis_table(name: str, table: Mapping[str, Any]) -> bool:
+    """A table named basis may also just group keys. U and V are elements as well as keys."""
+    keys = [key for key in table if key.lower().replace("-", "_") in KEYS]
+    return name.lower() == "basis" and bool(table) and all(map(values.is_element, keys))
+
+
+def overridden(job: Settings, flags: Settings) -> Settings:
+    """Flags replace a job file's values. A basis for some elements alone replaces only theirs."""
+    combined = job | flags
+    if isinstance(own := flags.get("basis"), dict) and "default" not in own and "basis" in job:
+        given = job["basis"]
+        combined["basis"] = (given if isinstance(given, dict) else {"default": given}) | own
+    return combined
+
+
 def options_of(settings: Settings) -> Options:
-    return Options(**{f.name: settings[f.name] for f in fields(Options) if f.name in settings})
+    """A frozen "core" is left out: it is counted once the atoms are known."""
+    names = [f.name for f in fields(Options) if f.name in settings]
+    return Options(**{x: settings[x] for x in names if (x, settings[x]) != ("frozen", "core")})

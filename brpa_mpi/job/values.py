@@ -56,8 +56,32 @@ def several(parse: Callable[[Any], Any]) -> Callable[[Any], list[Any]]:
     return parse_all
 
 
-def frozen(value: Any) -> int | list[int]:
-    """A count, or a list: `0,` is the list of orbital 0 alone."""
+def is_element(word: str) -> bool:
+    from ase.data import atomic_numbers
+
+    return bool(atomic_numbers.get(word.strip().capitalize()))
+
+
+def basis(value: Any) -> str | dict[str, str]:
+    """A name, a table by element, or a list of names and `ELEMENT=NAME`, where the last wins."""
+    entries = list(value.items()) if isinstance(value, dict) else []
+    for item in [] if entries else value if isinstance(value, list | tuple) else [value]:
+        element, _, given = text(item).rpartition("=")
+        entries.append((element or "default", given))
+    names = {}
+    for key, given in entries:
+        if name(key) != "default" and not is_element(key):
+            raise ValueError(f"{shorten(key)} is neither an element nor default")
+        names[key.strip().capitalize() if is_element(key) else "default"] = name(given)
+    if not names:
+        raise ValueError("expected the name of a basis")
+    return names["default"] if set(names) == {"default"} else names
+
+
+def frozen(value: Any) -> int | list[int] | str:
+    """A count, "core", or a list: `0,` is the list of orbital 0 alone."""
+    if str(value).strip().lower() == "core":
+        return "core"
     is_list = isinstance(value, list | tuple) or (
         isinstance(value, str) and re.search(r"[,\[]", value)
     )

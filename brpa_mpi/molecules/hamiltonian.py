@@ -17,6 +17,7 @@ from brpa_mpi.hamiltonian.kernels import DiagonalKernel
 from brpa_mpi.molecules.coulomb_exchange import SCF_CYCLES, CoulombExchange
 from brpa_mpi.molecules.fitted_pairs import FittedPairs, fitted_pairs_bytes
 from brpa_mpi.molecules.fitting_sets import auxiliary_molecule
+from brpa_mpi.molecules.mean_field import fits_in_ri_set
 from brpa_mpi.molecules.potentials import grid_bytes, grid_flops
 from brpa_mpi.molecules.pseudopotentials import describe_ecp
 from brpa_mpi.molecules.vertex import (
@@ -32,6 +33,7 @@ from brpa_mpi.parallel.team import Team
 from brpa_mpi.result import Orbitals
 
 MOST_EXACT_ORBITALS = 200  # the matrix of all integrals is then 3.2 GB
+_SAME_DENSITY = 1e-13  # in each element: only rounding tells two such densities apart
 _PYSCF_BYTES = 60e6  # its modules and libraries
 _FLOPS_OF_A_CYCLE = 60.0  # times N^3: PySCF's diagonalisation, DIIS and gradient
 
@@ -49,7 +51,8 @@ def fixed_basis(orbitals: Array, overlap: Array) -> Array:
 class MolecularHamiltonian(Hamiltonian):
     """Made collectively. `basis[ao, p]` is orthonormal, and the same on every rank.
 
-    With `keep`, the three-index integrals stay in memory for a self-consistent method.
+    With `keep`, the three-index integrals stay in memory for a self-consistent method. With
+    `singles`, the reference's Fock matrix is built while the SCF's integrals are at hand.
     PySCF caches integrals on `mf`, so a user's object must be passed as a working copy.
     """
 
@@ -66,15 +69,23 @@ class MolecularHamiltonian(Hamiltonian):
         tol: float,
         keep: bool,
         team: Team,
+        singles: bool = False,
     ) -> None:
         super().__init__(basis.shape[1], nelec, team.on_root(lambda: float(mf.energy_nuc())))
-        self.basis, self._mf, self._keep = basis, mf, keep
+        self.basis, self.mol, self._mf, self._keep = basis, mf.mol, mf, keep
+        self._singles = singles
+        self._reference: tuple[Array, Array] | None = None  # densities, and their Fock matrices
         self.coulomb_exchange = CoulombExchange(mf, tol, keep, team)
         self._core = team.on_root(lambda: basis.T @ mf.get_hcore() @ basis, shared=True)
         self._factor: Array | None = None  # [p, q, P], of exact integrals
         self._kept: FittedPairs | None = None
         self._auxmol = None
         self._fits_mean_field = team.broadcast(getattr(mf, "with_df", None) is not None)
+        if singles and team.broadcast(fits_in_ri_set(mf)):
+            raise InputError(
+                "the singles need a Fock matrix that is exact or fitted in a JK set, but this SCF "
+                "is fitted in an RI set. Leave the name of the fitting set out"
+            )
         if isinstance(auxbasis, str) and auxbasis.lower() == "exact":
             threshold = integral_threshold(tol, sum(self.nelec))
             self._factor, signs = team.on_root(lambda: self._exact(threshold), shared=True)
@@ -108,8 +119,26 @@ class MolecularHamiltonian(Hamiltonian):
         return rows.part(self._whole_fock(Runtime(rows.team), rows.whole(densities)))
 
     def _whole_fock(self, runtime: Runtime, densities: Array) -> Array:
+        known = self._reference
+        if known and runtime.team.broadcast(np.abs(known[0] - densities).max() < _SAME_DENSITY):
+            return known[1]
         in_ao_basis = self.basis @ densities @ self.basis.T
         return self._fock_from(*self.coulomb_exchange.accurate(runtime, in_ao_basis))
+
+    def reference_fock(self, runtime: Runtime, orbitals: Orbitals) -> Array:
+        """The whole f0 of the reference determinant, which is built once. Collective."""
+        densities = orbitals.densities(self.nelec)
+        self._reference = densities, self._whole_fock(runtime, densities)
+        return self._reference[1]
+
+    def finish_reference(self, runtime: Runtime, orbitals: Orbitals, e_hf: float | None) -> float:
+        """Take what is still needed from the SCF's integrals, and free them. Returns e_hf."""
+        if self._singles:
+            self.reference_fock(runtime, orbitals)
+        if e_hf is None:
+            e_hf = self.hartree_fock_energy(runtime, orbitals)
+        self.coulomb_exchange.release()
+        return e_hf
 
     def _fock_from(self, coulomb: Array, exchange: Array) -> Array:
         potentials = self.basis.T @ (2 * coulomb.mean(axis=0) - exchange) @ self.basis
@@ -118,12 +147,14 @@ class MolecularHamiltonian(Hamiltonian):
     def hartree_fock_energy(self, runtime: Runtime, orbitals: Orbitals) -> float:
         """Of orbitals that need not solve Hartree-Fock, such as Kohn-Sham ones. Collective.
 
-        It takes the J and K of mf. Only if those are exact, and serve no self-consistent method,
-        does the correlation's auxiliary basis stand in for them.
+        It takes the J and K of mf. Only if those are exact, and serve no self-consistent method
+        and no singles, does the correlation's auxiliary basis stand in for them.
         """
-        if self._auxmol is None or self._keep or self._fits_mean_field:
-            densities = orbitals.densities(self.nelec)
-            focks = self._whole_fock(runtime, densities)
+        if self._auxmol is None or self._keep or self._singles or self._fits_mean_field:
+            densities, focks = (
+                orbitals.densities(self.nelec),
+                self.reference_fock(runtime, orbitals),
+            )
             energy = self.energy_of_parts(Rows(Team(), self.size), densities, focks)
         else:
             runtime.log.info(

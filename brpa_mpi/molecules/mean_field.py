@@ -7,7 +7,7 @@ import numpy as np
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
-from brpa_mpi.molecules.fitting_sets import auxiliary_molecule, is_coulomb_only
+from brpa_mpi.molecules.fitting_sets import auxiliary_molecule, is_coulomb_only, is_for_correlation
 from brpa_mpi.molecules.pseudopotentials import atoms_without_core
 
 
@@ -106,6 +106,11 @@ def fits_exchange_badly(mf: Any) -> bool:
 
     fit = getattr(mf, "with_df", None)
     return isinstance(fit, df.DF) and not mf.only_dfj and is_coulomb_only(fit.auxbasis)
+
+
+def fits_in_ri_set(mf: Any) -> bool:
+    """Whether mf.get_jk fits J and K in a set that was made for the correlation."""
+    return is_for_correlation(getattr(getattr(mf, "with_df", None), "auxbasis", None))
 
 
 def with_exchange_set(mf: Any) -> Any:

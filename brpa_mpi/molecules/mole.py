@@ -1,14 +1,13 @@
 """From atoms and the names of a basis and a functional to PySCF's objects."""
 
 import ctypes
-import re
 import warnings
-from pathlib import Path
 from typing import Any
 
 from brpa_mpi.errors import InputError
 from brpa_mpi.formats.atoms import GHOST, Atoms
 from brpa_mpi.hamiltonian.base import electron_counts
+from brpa_mpi.molecules.bases import Basis, contracted, library_shells, name_for, pyscf_name
 from brpa_mpi.molecules.pseudopotentials import family_ecp, library_entry, needs_ecp
 
 MOST_BASIS_FUNCTIONS = 5000
@@ -25,19 +24,27 @@ def require_pyscf(purpose: str) -> None:
         ) from None
 
 
-def check_library_name(key: str, name: str) -> None:
-    """PySCF would take anything but a name for a basis definition, and evaluate it as Python."""
-    if not re.fullmatch(r"[\w+*(), -]+", name, re.A) or Path(name).is_file():
-        raise InputError(f"{key} must be the name of one in PySCF's library, not {name!r}")
-
-
-def build_mole(atoms: Atoms, basis: str, ecp: str | None, charge: int, spin: int | None) -> Any:
+def build_mole(
+    atoms: Atoms,
+    basis: Basis,
+    ecp: str | None,
+    charge: int,
+    spin: int | None,
+    cartesian: bool = False,
+) -> Any:
     """PySCF's Mole. `ecp` is a name, "none", or None for the one that the basis was made for."""
     from pyscf import gto
 
-    potentials = _potentials(atoms, basis, ecp)
-    geometry = list(zip(atoms.symbols, atoms.positions.tolist(), strict=True))
-    mol = gto.M(atom=geometry, unit="bohr", basis=basis, ecp=potentials, spin=None, verbose=0)
+    names = basis_names(atoms, basis)
+    mol = gto.M(
+        atom=list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)),
+        unit="bohr",
+        basis=pyscf_name(basis) if isinstance(basis, str) else _by_label(names),
+        ecp=_potentials(names, ecp),
+        cart=cartesian,
+        spin=None,
+        verbose=0,
+    )
     if mol.nao > MOST_BASIS_FUNCTIONS:
         raise InputError(f"{mol.nao} basis functions, but the limit is {MOST_BASIS_FUNCTIONS}")
     mol.charge = charge
@@ -46,37 +53,67 @@ def build_mole(atoms: Atoms, basis: str, ecp: str | None, charge: int, spin: int
     return mol
 
 
-def _potentials(atoms: Atoms, basis: str, ecp: str | None) -> dict[str, str]:
+def basis_names(atoms: Atoms, basis: Basis) -> dict[str, str]:
+    """For each symbol, the name of a basis that the library has. A ghost takes its element's."""
+    names = {}
+    for symbol in dict.fromkeys(atoms.symbols):
+        element, place = symbol.removeprefix(GHOST), atoms.place(atoms.symbols.index(symbol))
+        if (name := name_for(basis, element)) is None:
+            raise InputError(f"{place}: no basis is given for {element}, and there is no default")
+        if not library_shells(name, element):
+            raise InputError(f"{place}: PySCF has no basis {name!r} for {element}")
+        names[symbol] = name
+    return names
+
+
+def _by_label(names: dict[str, str]) -> dict[str, str]:
+    return {x.replace(GHOST, GHOST.upper()): pyscf_name(name) for x, name in names.items()}
+
+
+def _potentials(names: dict[str, str], ecp: str | None) -> dict[str, str]:
     """The name of the ECP for each element that has one. Ghost atoms need none."""
     from pyscf import gto
 
-    name, potentials, lacking = ecp or family_ecp(basis), {}, []
-    for symbol in dict.fromkeys(atoms.symbols):
-        element, place = symbol.removeprefix(GHOST), atoms.place(atoms.symbols.index(symbol))
-        if not (shells := library_entry(gto.basis.load, basis, element)):
-            raise InputError(f"{place}: PySCF has no basis {basis!r} for {element}")
+    potentials, lacking, is_known = {}, dict[str, list[str]](), False
+    for symbol, basis in names.items():
+        element, name = symbol.removeprefix(GHOST), ecp or family_ecp(contracted(basis))
+        exists = bool(library_entry(gto.basis.load_ecp, name, element))
+        is_known |= exists
         if symbol != element:
             continue
-        if library_entry(gto.basis.load_ecp, name, element):
+        if exists:
             potentials[element] = name
-        elif needs_ecp(basis, shells, gto.charge(element)):
-            lacking.append(element)
-    if ecp not in (None, "none") and not potentials:
+        elif needs_ecp(contracted(basis), library_shells(basis, element), gto.charge(element)):
+            lacking.setdefault(basis, []).append(element)
+    if ecp not in (None, "none") and not is_known:
         raise InputError(f"PySCF has no ecp {ecp!r} for any of these elements")
-    if lacking:
+    for basis, elements in lacking.items():
         cause = f"ecp {ecp!r} gives none" if ecp else "PySCF's library has no matching ECP"
         raise InputError(
-            f"basis {basis!r} needs a pseudopotential for {', '.join(lacking)}, but {cause}. "
+            f"basis {basis!r} needs a pseudopotential for {', '.join(elements)}, but {cause}. "
             "Name a matching one with ecp, or take an all-electron basis"
         )
     return potentials
 
 
+def core_orbitals(mol: Any) -> int:
+    """The chemical core, by PySCF's table, less what ECPs remove. Ghost atoms have none."""
+    from pyscf.data.elements import chemcore
+
+    return min(int(chemcore(mol)), *mol.nelec)
+
+
 def build_mean_field(mol: Any, reference: str, spins: int) -> Any:
-    """PySCF's SCF object for "hf" or a functional, not yet run."""
+    """PySCF's SCF object for "hf", "rohf" or a functional, not yet run."""
     from pyscf import scf
 
-    if reference in ("hf", "rhf", "uhf"):
+    if reference == "rohf":
+        if spins == 2 and not mol.spin:
+            raise InputError("reference rohf is restricted; leave unrestricted unset")
+        if mol.spin < 0:
+            raise InputError("reference rohf needs a spin 2S that is not negative")
+        mf = scf.rohf.ROHF(mol) if mol.spin else scf.hf.RHF(mol)
+    elif reference in ("hf", "rhf", "uhf"):
         if reference != "hf" and (reference == "uhf") != (spins == 2):
             raise InputError(f"reference {reference} is set by the spin and unrestricted; write hf")
         mf = scf.uhf.UHF(mol) if spins == 2 else scf.hf.RHF(mol)

@@ -46,13 +46,13 @@ def checked_reference(
     potential = _potential(mf, core, density)
     focks = np.array(basis.T @ (core + potential) @ basis, ndmin=3)[:spins]
     if is_rohf:
-        orbitals = _semicanonical(orbitals, focks, counts)
+        orbitals = semicanonical(orbitals, focks, counts)
     elif (miss := _departure(orbitals, focks, counts)) > _STALE_LEVELS:
         stale = f"mf.mo_coeff and mf.mo_energy miss mf's Fock matrix by {miss:.0e}"
         if freezes and mf.converged and sum(mf.mol.nelec) > 1:
             raise InputError(f"{stale}, so frozen is ambiguous; pass the canonical orbitals")
         log.warning("    %s; using the canonical orbitals of the same determinant", stale)
-        orbitals = _semicanonical(orbitals, focks, counts)
+        orbitals = semicanonical(orbitals, focks, counts)
     energy = mf.energy_nuc() + np.sum(density * (core + potential / 2))
     return orbitals, float(energy) if knows_e_hf else None
 
@@ -113,7 +113,7 @@ def _departure(orbitals: Orbitals, focks: Array, counts: Array) -> float:
     return float(np.abs(rest[filled[:, None] == filled[:, :, None]]).max())
 
 
-def _semicanonical(orbitals: Orbitals, focks: Array, counts: Array) -> Orbitals:
+def semicanonical(orbitals: Orbitals, focks: Array, counts: Array) -> Orbitals:
     """Diagonalise each spin's Fock matrix among its occupied, and among its empty orbitals."""
     for energy, coeff, fock, count in zip(*orbitals, focks, counts, strict=True):
         for block in (slice(count), slice(count, None)):

@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from brpa_mpi import budget
 from brpa_mpi.errors import ConvergenceError, Interrupted
 from brpa_mpi.molecules.crew import Crew
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian
-from brpa_mpi.molecules.orbitals import orbitals_of
+from brpa_mpi.molecules.orbitals import orbitals_of, semicanonical
 from brpa_mpi.molecules.potentials import Potentials
 from brpa_mpi.molecules.scf import Solver, Thresholds
 from brpa_mpi.parallel.runtime import Runtime
@@ -35,10 +38,10 @@ def run_reference(
             "and moves the energy by some 1e-5 hartree an atom"
         )
     orbitals, e_hf = _converge(hamiltonian, find_minimum, runtime, guess, save)
-    if e_hf is None:
-        e_hf = hamiltonian.hartree_fock_energy(runtime, orbitals)
-    integrals.release()
-    return orbitals, e_hf
+    if integrals.mf.istype("ROHF"):  # its levels belong to neither spin
+        focks, counts = hamiltonian.reference_fock(runtime, orbitals), np.array(hamiltonian.nelec)
+        orbitals = runtime.team.on_root(partial(semicanonical, orbitals, focks, counts))
+    return orbitals, hamiltonian.finish_reference(runtime, orbitals, e_hf)
 
 
 def _converge(
@@ -62,7 +65,9 @@ def _converge(
             mf, density = solver.mf, None
             if guess is not None:
                 density = basis @ guess.densities(hamiltonian.nelec) @ basis.T
-                density = density[[0, -1]] if mf.istype("UHF") else 2 * density[0]
+                density = (
+                    density[[0, -1]] if len(density) == 2 or mf.istype("UHF") else 2 * density[0]
+                )
             try:
                 solver.solve(density, find_minimum)
             except Interrupted:

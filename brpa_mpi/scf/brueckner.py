@@ -83,12 +83,12 @@ class BruecknerCycle:
     def evaluate(self) -> Evaluation:
         """The correlation and Sigma on the present orbitals."""
         space.require_gap(self.state.orbitals, self._hamiltonian.nelec)
-        self._channels = self._active.channels(self.state.orbitals, self.state.focks)
+        self.channels = self._active.channels(self.state.orbitals, self.state.focks)
         early = bool(self._least_residual > _EARLY_ABOVE * budget.EARLY_CYCLE_FACTOR * self._tol)
         self._algorithm.request = self._request(early)
         if self._holds_exchange:
             return self._with_held_exchange(early)
-        return self._evaluation(self._algorithm(self._channels), accurate=not early)
+        return self._evaluation(self._algorithm(self.channels), accurate=not early)
 
     def _request(self, early: bool) -> Request:
         final = self._setup.request
@@ -98,7 +98,7 @@ class BruecknerCycle:
     def _with_held_exchange(self, early: bool) -> Evaluation:
         assert isinstance(self._algorithm, SeparableAlgorithm)
         model, runtime = self._exchange, self._algorithm.runtime
-        direct, exchange_part = self._algorithm.direct_part(self._channels)
+        direct, exchange_part = self._algorithm.direct_part(self.channels)
         error = model.error(direct)
         accurate = model.is_accurate(error, early)
         estimate = self._evaluation(model.completed(direct), accurate and not early)
@@ -115,7 +115,7 @@ class BruecknerCycle:
     def _evaluation(self, correlation: Correlation, accurate: bool) -> Evaluation:
         assert correlation.sigma is not None
         total, blocks = np.zeros_like(self.state.focks), self._setup.method.self_energy
-        for channel, sigma in zip(self._channels, correlation.sigma, strict=True):
+        for channel, sigma in zip(self.channels, correlation.sigma, strict=True):
             total[channel.spin] = self_energy(self._rows, sigma, channel, blocks)
         residual = self._mixer.residual(self._active.project(self.state.focks + total))
         return Evaluation(correlation, total, residual / np.sqrt(self._electrons), accurate)
@@ -151,7 +151,7 @@ class BruecknerCycle:
         focks = self.state.focks + self_energy
         if self._anticipates:
             error = _RESPONSE_ERROR * self._mixer.residual(self._active.project(focks))
-            focks += expected_response(self._hamiltonian, self._rows, self._channels, focks, error)
+            focks += expected_response(self._hamiltonian, self._rows, self.channels, focks, error)
         return self._active.project(focks)
 
     def _move(self) -> None:

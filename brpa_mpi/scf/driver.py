@@ -8,7 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from brpa_mpi.arrays import Array
-from brpa_mpi.correlation.algorithms import create_algorithm, verified_direct_energy
+from brpa_mpi.correlation.algorithms import (
+    create_algorithm,
+    opposite_spin_energy,
+    verified_direct_energy,
+)
 from brpa_mpi.correlation.interface import Algorithm
 from brpa_mpi.errors import AccuracyError, ConvergenceError, SolutionError
 from brpa_mpi.hamiltonian.base import Hamiltonian
@@ -19,6 +23,7 @@ from brpa_mpi.scf import report, space
 from brpa_mpi.scf.brueckner import BruecknerCycle
 from brpa_mpi.scf.reference import GivenReference, given_reference, hartree_fock_reference
 from brpa_mpi.scf.setup import Setup
+from brpa_mpi.scf.singles import singles_energy
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,9 @@ class _Outcome:
     e_tot: float
     direct: float = 0.0
     exchange: float = 0.0
+    opposite_spin: float = 0.0
     self_energy: Array | None = None
+    singles: float = 0.0
 
 
 class Driver:
@@ -63,17 +70,20 @@ class Driver:
         assert state.reference is not None and state.e_hf is not None
         nelec, method = self._hamiltonian.nelec, self._setup.method
         active = space.ActiveSpace(self._team, state.reference, nelec, self._options.frozen)
-        outcome = _Outcome(state.reference, state.e_hf)
+        singles = self._singles(active, state.reference) if self._options.singles else 0.0
+        outcome = _Outcome(state.reference, state.e_hf + singles, singles=singles)
         if method.external:
             outcome = self._external(state.reference)
         elif method.amplitudes and active.has_transitions:
-            solve = self._one_shot if method.self_energy == "none" else self._self_consistent
             self._algorithm_used = self._setup.algorithm_for(active.channels(state.reference))
             self._runtime.log.info("    algorithm: %s", self._algorithm_used)
             algorithm = create_algorithm(
                 self._algorithm_used, self._hamiltonian, self._setup.request, self._runtime
             )
-            outcome = solve(algorithm, active, state)
+            if method.self_energy == "none":
+                outcome = self._one_shot(algorithm, active, state, singles)
+            else:
+                outcome = self._self_consistent(algorithm, active, state)
         self._check_rounding(outcome)
         return self._result(state, outcome, self._verify(active, outcome), resumed)
 
@@ -96,6 +106,11 @@ class Driver:
                 orbitals, e_hf = given_reference(setup, runtime, start.reference, guess, save)
         return Snapshot("correlated", orbitals, tuple(self._history), orbitals, e_hf)
 
+    def _singles(self, active: space.ActiveSpace, reference: Orbitals) -> float:
+        with self._runtime.timed("singles"):
+            focks = space.determinant(self._hamiltonian, active.site_rows, reference).focks
+            return singles_energy(active.site_rows, focks, active.channels(reference, focks))
+
     @contextmanager
     def _correlating(self, algorithm: Algorithm) -> Iterator[None]:
         """Around one evaluation of the correlation."""
@@ -106,19 +121,23 @@ class Driver:
         self._sizes = dict(algorithm.sizes)
 
     def _one_shot(
-        self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot
+        self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot, singles: float
     ) -> _Outcome:
         assert state.e_hf is not None
         clock = time.perf_counter()
         space.require_gap(state.orbitals, self._hamiltonian.nelec)
         self._save(state)
         with self._correlating(algorithm):
-            found = algorithm(active.channels(state.orbitals))
-        energy = state.e_hf + found.direct + found.exchange
+            channels = active.channels(state.orbitals)
+            found = algorithm(channels)
+        opposite = opposite_spin_energy(algorithm, channels, found)
+        energy = state.e_hf + singles + found.direct + found.exchange
         gap = space.gap(state.orbitals, self._hamiltonian.nelec)
         seconds = self._team.broadcast(time.perf_counter() - clock)
         self._record(Cycle("correlated", energy, np.nan, np.nan, gap, seconds))
-        return _Outcome(state.orbitals, energy, found.direct, found.exchange)
+        return _Outcome(
+            state.orbitals, energy, found.direct, found.exchange, opposite, None, singles
+        )
 
     def _self_consistent(
         self, algorithm: Algorithm, active: space.ActiveSpace, state: Snapshot
@@ -149,8 +168,9 @@ class Driver:
                 self._record(cycle.advance(evaluation))
             if cycle.converged:
                 found, sigma = evaluation.correlation, rows.whole(evaluation.self_energy)
-                energy = self._history[-1].energy
-                return _Outcome(cycle.state.orbitals, energy, found.direct, found.exchange, sigma)
+                opposite = opposite_spin_energy(algorithm, cycle.channels, found)
+                energies = self._history[-1].energy, found.direct, found.exchange, opposite
+                return _Outcome(cycle.state.orbitals, *energies, sigma)
         save()
         raise ConvergenceError(
             f"the SCF did not converge in {self._options.max_cycle} cycles: its residual is "
@@ -166,7 +186,7 @@ class Driver:
             energy = self._team.on_root(
                 lambda: external_energy(options.method, self._hamiltonian, reference, options.tol)
             )
-        return _Outcome(reference, energy, np.nan, np.nan)
+        return _Outcome(reference, energy, np.nan, np.nan, np.nan)
 
     def _check_rounding(self, outcome: _Outcome) -> None:
         if not np.isfinite(outcome.e_tot):
@@ -211,6 +231,9 @@ class Driver:
             e_direct=float(found.direct),
             e_exchange=float(found.exchange),
             e_direct_acfd=acfd,
+            e_singles=float(found.singles),
+            e_same_spin=float(found.direct + found.exchange - found.opposite_spin),
+            e_opposite_spin=float(found.opposite_spin),
             gap=space.gap(orbitals, nelec),
             spin_squared=space.spin_squared(rows, orbitals, nelec) if one_basis else np.nan,
             mo_energy=_both_spins(orbitals.energy),

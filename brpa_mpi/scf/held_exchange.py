@@ -11,6 +11,7 @@ tell how fast this estimate goes stale.
 """
 
 import math
+from dataclasses import replace
 
 from brpa_mpi import budget
 from brpa_mpi.arrays import Array
@@ -75,7 +76,7 @@ class ExchangeModel:
         energy = held.exchange + held.alpha * (direct.direct - held.direct)
         change = direct.sigma - self._rows.part(held.direct_sigma)
         sigma = direct.sigma + self._rows.part(held.exchange_sigma) + held.alpha * change
-        return Correlation(direct.direct, energy, sigma)
+        return replace(direct, exchange=energy, sigma=sigma)
 
     def error(self, direct: Correlation) -> float:
         """An estimate of the error of `completed`, beyond that of a fresh, fine evaluation."""

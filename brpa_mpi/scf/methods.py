@@ -12,6 +12,7 @@ class Method:
     exchange: bool = True
     self_energy: Literal["none", "occupied-virtual", "full"] = "none"
     external: bool = False  # solved by PySCF, from the HF orbitals
+    singles: bool = False  # has the renormalised singles without being asked
 
 
 METHODS = {
@@ -19,6 +20,7 @@ METHODS = {
     "mp2": Method("first-order"),
     "rpa": Method("ring", exchange=False),
     "rpa+sosex": Method("ring"),
+    "rpt2": Method("ring", singles=True),
     "rpa+ac-sosex": Method("adiabatic"),
     "bcc2": Method("first-order", self_energy="occupied-virtual"),
     "sc-mp2": Method("first-order", self_energy="full"),

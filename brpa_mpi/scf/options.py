@@ -24,6 +24,7 @@ class Options:
     frozen: int | tuple[int, ...] = 0
     max_cycle: int = 100
     verify: bool = False
+    singles: bool = False
 
     def __post_init__(self) -> None:
         for kind, choices in (("method", METHODS), ("algorithm", ALGORITHMS)):
@@ -42,6 +43,10 @@ class Options:
             raise InputError(f"max_cycle must be a positive whole number, not {self.max_cycle!r}")
         if self.verify and METHODS[self.method].amplitudes not in ("ring", "adiabatic"):
             raise InputError(f"verify checks the direct RPA energy, which {self.method} lacks")
+        method = METHODS[self.method]
+        if self.singles and (method.external or method.self_energy != "none"):
+            raise InputError(f"singles are for methods on fixed orbitals; {self.method} needs none")
+        object.__setattr__(self, "singles", bool(self.singles or method.singles))
         object.__setattr__(self, "frozen", _checked_frozen(self.frozen))
 
 

@@ -31,7 +31,8 @@ class Problem:
         options = asdict(self.setup.options)
         defining = [options[key] for key in ("method", "algorithm", "tol", "frozen", "verify")]
         system = self.system or self.setup.hamiltonian.fingerprint()
-        return digest([system, *defining, self.setup.breaks_symmetry])
+        later = ["singles"] * options["singles"]  # what format 1 lacked counts only if it is set
+        return digest([system, *defining, self.setup.breaks_symmetry, *later])
 
 
 def digest(parts: Any) -> str:

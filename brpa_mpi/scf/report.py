@@ -8,8 +8,9 @@ from typing import Any
 
 from brpa_mpi.parallel.launcher import library_version
 from brpa_mpi.parallel.runtime import Runtime
-from brpa_mpi.result import Cycle, Result
+from brpa_mpi.result import Cycle, Result, energies
 from brpa_mpi.scf.setup import Setup
+from brpa_mpi.units import KCAL_PER_MOL
 from brpa_mpi.version import __version__
 
 
@@ -64,18 +65,33 @@ def grids(log: logging.Logger, sizes: dict[str, int], previous: dict[str, int]) 
         log.info("    grids: %s", ", ".join(f"{count} {name}" for name, count in sizes.items()))
 
 
+def energy_lines(result: Result) -> str:
+    """The total energy and its parts, and those of an interaction."""
+    found = energies(result)
+    shown = [name for name, x in found.items() if not math.isnan(x) and (x or name != "e_singles")]
+    lines = [f"{name:<15} {found[name]:17.10f}" for name in shown]
+    if interaction := result.interaction:
+        lines.append(f"\n{'interaction':<15} {'hartree':>17} {'kcal/mol':>12}")
+        for name in shown:
+            label, x = "e_interaction" if name == "e_tot" else f"  {name[2:]}", interaction[name]
+            lines.append(f"{label:<15} {x:17.10f} {x / KCAL_PER_MOL:12.4f}")
+    return "\n".join(lines)
+
+
+def parts_table(parts: Mapping[str, Mapping[str, float]]) -> str:
+    """The energies of each calculation of a job with fragments or two bases."""
+    singles = ["e_singles"] * any(part["e_singles"] for part in parts.values())
+    names = ["e_hf", *singles, "e_corr", "e_tot"]
+    lines = [f"{'part':<15}" + "".join(f"{name:>18}" for name in names)]
+    lines += [f"{key:<15}" + "".join(f"{x[n]:18.10f}" for n in names) for key, x in parts.items()]
+    return "\n".join(lines)
+
+
 def summary(result: Result) -> str:
     """Energies and timings, as the log and `brpa show` print them."""
-    energies = {
-        "e_hf": result.e_hf,
-        "e_direct": result.e_direct,
-        "e_exchange": result.e_exchange,
-        "e_corr": result.e_corr,
-        "e_tot": result.e_tot,
-        "gap": result.gap,
-    }
     lines = [f"{result.method} converged, to {result.tol:g} per electron ({result.algorithm})"]
-    lines += [f"{name:<12} {x:20.10f}" for name, x in energies.items() if not math.isnan(x)]
+    lines += [parts_table(result.parts), ""] if result.parts else []
+    lines += [energy_lines(result), f"{'gap':<12} {result.gap:20.10f}"]
     if result.unrestricted and not math.isnan(result.spin_squared):
         spin = abs(result.nelec[0] - result.nelec[1]) / 2
         excess = result.spin_squared - spin * (spin + 1)

@@ -1,9 +1,10 @@
 """One run's output file: what may be resumed or overwritten, checkpoints, and the result."""
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from brpa_mpi.scf.problem import Problem
 from brpa_mpi.scf.reference import outdated_reference
 from brpa_mpi.store import hdf5
 from brpa_mpi.store.record import Record, read_record, software_versions, to_tree
+
+OVERWRITE_ADVICE = "Choose another output, or replace it with --overwrite"
 
 
 def check_writable(path: Path) -> None:
@@ -30,10 +33,23 @@ def check_writable(path: Path) -> None:
         raise InputError(f"the output {path} cannot be written: {error.strerror}") from None
 
 
-def _has_content(path: Path, problem: Problem) -> bool:
+def write_text(path: Path, write: Callable[[TextIO], None]) -> None:
+    """Replace the file only once the new one is whole. Call it on one rank."""
+    scratch = hdf5.scratch_name(path)
+    try:
+        with scratch.open("w", newline="", encoding="utf-8") as file:
+            write(file)
+        scratch.replace(path)
+    except OSError as error:
+        scratch.unlink(missing_ok=True)
+        raise StorageError(f"{path} could not be written: {error.strerror}") from None
+
+
+def has_content(path: Path, source: Path | None) -> bool:
+    """`source` is the input file, which no output may replace."""
     if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for some bad names
         return False
-    if (source := problem.settings.get("input")) and path.samefile(source):
+    if source and path.samefile(source):
         raise InputError(f"the output {path} is the input file")
     return path.stat().st_size > 0
 
@@ -51,7 +67,8 @@ class Store:
             inputs["symbols"] = np.array(problem.symbols, dtype="S")
         settings = problem.settings | asdict(problem.setup.options)
         self._record = Record(team.on_root(problem.identity), settings, inputs, {})
-        must_read = team.on_root(lambda: _has_content(path, problem) and not overwrite)
+        source = problem.settings.get("input")
+        must_read = team.on_root(lambda: has_content(path, source) and not overwrite)
         self.previous = self._read_previous(path, problem) if must_read else None
         self.has_checkpoint = self.previous is not None
         self._by_slabs = False
@@ -60,7 +77,7 @@ class Store:
             self._by_slabs = hdf5.is_parallel(team) and hdf5.is_seen_by_all(self.path, team)
 
     def _read_previous(self, path: Path, problem: Problem) -> Record:
-        advice = "Choose another output, or replace it with --overwrite"
+        advice = OVERWRITE_ADVICE
         try:
             previous = read_record(path, self._runtime.team, inputs=False)
         except InputError as error:

@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 FORMAT, FORMAT_VERSION = "brpa-mpi", 1
 _CYCLE = np.dtype([("stage", "S10"), *((field.name, "f8") for field in fields(Cycle)[1:])])
+_TABLES = ("timings", "interaction", "parts")  # the fields of a result that are stored as JSON
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "pyfftw", "numba", "pyscf", "ase")
 
 
@@ -73,7 +74,9 @@ def to_tree(record: Record) -> Tree:
     }
     if result := record.result:
         tree["result"] = {k: v for k, v in vars(result).items() if k != "history"}
-        tree["result"] |= {"e_corr": result.e_corr, "timings": json.dumps(result.timings)}
+        tree["result"] |= {"e_corr": result.e_corr, "e_interaction": result.e_interaction}
+        tables = {name: getattr(result, name) for name in _TABLES}
+        tree["result"] |= {name: json.dumps(x) for name, x in tables.items() if x is not None}
     if snapshot := record.snapshot:
         tree["checkpoint"] = {
             "stage": snapshot.stage,
@@ -123,7 +126,7 @@ def _from_tree(tree: Tree) -> Record:
     if tree["status"] == "finished":
         stored: Tree = {"self_energy": None, **tree["result"], "history": history}
         stored |= {name: tuple(stored[name]) for name in ("nelec", "rank_seconds", "rank_bytes")}
-        stored["timings"] = json.loads(stored["timings"])
+        stored |= {name: json.loads(stored[name]) for name in _TABLES if name in stored}
         result = _built(Result, stored)
     elif saved := tree.get("checkpoint"):
         reference = _built(Orbitals, saved["reference"]) if "reference" in saved else None

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -105,11 +105,10 @@ class GridAlgorithm(SeparableAlgorithm):
         direct, exchange_part = self.direct_part(channels)
         if not needs_loop(self.request, self.hamiltonian.kernel, len(channels)):
             exchange = -direct.direct / channels[0].weight if self.request.exchange else 0.0
-            return Correlation(direct.direct, exchange)
+            return replace(direct, exchange=exchange)
         exchange, sigma = exchange_part(self.request)
-        return Correlation(
-            direct.direct, exchange, None if direct.sigma is None else direct.sigma + sigma
-        )
+        total = None if direct.sigma is None else direct.sigma + sigma
+        return replace(direct, exchange=exchange, sigma=total)
 
     def direct_part(self, channels: Sequence[Channel]) -> tuple[Correlation, ExchangePart]:
         request, kernel, runtime = self.request, self.hamiltonian.kernel, self.runtime
@@ -123,7 +122,7 @@ class GridAlgorithm(SeparableAlgorithm):
             with runtime.timed("direct sigma"):
                 sigma = direct_sigma(amplitudes, channels, runtime)
         exchange_part = partial(self._exchange, amplitudes, channels)
-        return Correlation(amplitudes.direct, 0.0, sigma), exchange_part
+        return Correlation(amplitudes.direct, 0.0, sigma, amplitudes.opposite_spin), exchange_part
 
     def _exchange(
         self, amplitudes: Amplitudes, channels: Sequence[Channel], request: Request

@@ -103,15 +103,19 @@ class Quintic(Algorithm):
             )
         self.sizes = dict(self._solver.sizes)
         if amplitudes and not self.request.exchange:
-            return Correlation(amplitudes.direct, 0.0)
+            return Correlation(amplitudes.direct, 0.0, None, amplitudes.opposite_spin)
         with self.runtime.timed("exchange"):
             loop = _Loop(self, pairs, amplitudes)
-            count = len(loop.items)
+            count, resumes = len(loop.items), self.runtime.resume_from is not None
             energies, sigma = self.runtime.sum_over(
                 "quintic exchange", count, loop.add, loop.collect
             )
-        direct = amplitudes.direct if amplitudes else float(energies[0])
-        return Correlation(direct, float(energies[1]), sigma if self.request.sigma else None)
+        if amplitudes:
+            direct, opposite = amplitudes.direct, amplitudes.opposite_spin
+        else:  # a stored loop does not keep this term, so after a resume it is not known
+            direct, opposite = float(energies[0]), None if resumes else loop.opposite_spin()
+        sigma_if_asked = sigma if self.request.sigma else None
+        return Correlation(direct, float(energies[1]), sigma_if_asked, opposite)
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class _Loop:
         self._spins = self._factors(pairs, owner.request)
         # The costliest first: an energy needs only j <= i.
         self.items = [(s, i) for s, x in enumerate(self._spins) for i in range(len(x.bare))[::-1]]
-        self._energies = np.zeros(2)
+        self._energies, self._opposite_spin = np.zeros(2), 0.0
         # For each spin, i -> (sum_jb T~ B[jb] V, sum_jb T~ f0_jb).
         self._contracted: list[dict[int, tuple[Array, Array]]] = [{} for _ in self._spins]
 
@@ -161,7 +165,9 @@ class _Loop:
             t = self._amplitude_block(left, w, other, occupied, integrals)
             weight = spin.channel.weight * count / 2
             if self._amplitudes is None:  # else the direct energy is known
-                self._energies[0] += weight * other.channel.weight * _dot(t, integrals)
+                direct = weight * other.channel.weight * _dot(t, integrals)
+                self._energies[0] += direct
+                self._opposite_spin += direct * (other is not spin)
             if other is spin:
                 self._energies[1] -= weight * _dot(t.swapaxes(1, 2), integrals)
             if self._sigma:
@@ -170,6 +176,10 @@ class _Loop:
                 singles += np.tensordot(other.channel.fock_ov[occupied], combined)
         if self._sigma:
             self._contracted[s][i] = self._kernel.apply_right(y), singles
+
+    def opposite_spin(self) -> float:
+        """Of the first-order direct energy, the part between two channels. Collective."""
+        return self._runtime.team.total(self._opposite_spin)
 
     def _partners(self, s: int, i: int) -> list[tuple[_Spin, slice, int]]:
         """Blocks of orbitals j, and how often each counts. An energy takes each pair once."""

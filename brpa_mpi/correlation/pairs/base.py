@@ -1,7 +1,9 @@
 """What step 2 may ask of the occupied-virtual pairs."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Self
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.request import Channel, transition_range
@@ -16,6 +18,12 @@ class Pairs(ABC):
     def __init__(self, channels: Sequence[Channel], size: int, runtime: Runtime) -> None:
         self.channels, self.runtime, self.rows = channels, runtime, Rows(runtime.team, size)
         self.lo, self.hi = transition_range(channels)
+
+    def of_channel(self, index: int) -> Self:
+        """The pairs of one channel, with the range of transition energies of all. Collective."""
+        own = copy.copy(self)
+        own.channels = [self.channels[index]]
+        return own
 
     @abstractmethod
     def sums(

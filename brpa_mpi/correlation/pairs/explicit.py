@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -46,6 +47,13 @@ class ExplicitPairs(Pairs):
         shapes, n = min(work.nodes, 4) + 0.5, work.size
         time = shapes * work.pairs * n * (1.3 * n + 150) * work.blas_slowdown
         return Cost(time, 0, 0, work.stack_bytes, 1.2 * work.stack_bytes) + vertex_bytes(work, 8, 4)
+
+    def of_channel(self, index: int) -> Self:
+        own = super().of_channel(index)
+        own.doubles = [self.doubles[index]]
+        if self._single:
+            own.singles = [self.singles[index]]
+        return own
 
     @property
     def vertices(self) -> list[Array]:

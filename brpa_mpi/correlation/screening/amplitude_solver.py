@@ -15,6 +15,7 @@ from brpa_mpi.correlation.screening.survey import Coupling, survey
 from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.parallel.runtime import Runtime
+from brpa_mpi.quadrature.exponentials import Functions
 from brpa_mpi.quadrature.interpolation import Interpolation, interpolation
 
 _INTEGRAL_FROM_SIZE = 100  # below which all is cheap
@@ -26,6 +27,28 @@ _NODES_MARGIN = 1.05  # on the range of an SCF's nodes, so that they can stay
 def direct_energy_by_integral(request: Request, size: int) -> bool:
     """Whether the frequency integral gives the RPA energy, so that L serves the exchange alone."""
     return not (request.sigma or request.verified) and size >= _INTEGRAL_FROM_SIZE
+
+
+def _sums(
+    pairs: Pairs, request: Request, functions: Functions, error: float, probes: Array | None = None
+) -> tuple[Array, Array | None, float]:
+    """Q; D = Q(up) - Q(down), if the energy is to be divided by spin; and the error reached."""
+    with pairs.runtime.timed("pair sums"):
+        if len(pairs.channels) == 1 or request.early:
+            sums, reached = pairs.sums(functions, error, probes)
+            return sums, None, reached
+        (up, first), (down, second) = (
+            pairs.of_channel(index).sums(functions, error, probes) for index in range(2)
+        )
+        return up + down, np.subtract(up, down, out=down), max(first, second)
+
+
+def _spin_ratio(pairs: Pairs, unscreened: Amplitudes, spin_sums: Array | None) -> float:
+    """A bound on E[D] / 2 over the direct energy, which tells how well it needs L."""
+    if spin_sums is None:
+        return 0.0
+    ratio = unscreened.energy_of(pairs.rows, spin_sums) / (2 * unscreened.direct - 1e-300)
+    return round(min(abs(ratio), 0.5), 4)  # rounded, as the screening ratio is
 
 
 class AmplitudeSolver:
@@ -53,6 +76,8 @@ class AmplitudeSolver:
                 solve = Cost(0.5 * time, 0, stack, 5 * stack)
             else:
                 solve = Cost(0.1 * time, private_bytes=48.0 * n**2)
+        if len(work.counts) == 2:  # D, and its products
+            solve += Cost(6 * m * n**3 * slowdown, split_bytes=stack)
         return sums + solve + Cost(20.0 * n**3 * work.on_grid, 3 * MILLISECOND)
 
     def __call__(self, pairs: Pairs, request: Request, exchange_ratio: float) -> Amplitudes:
@@ -69,11 +94,13 @@ class AmplitudeSolver:
         self.sizes = {"nodes": len(nodes)}
         amplitudes: Amplitudes
         if kind == "adiabatic":
-            amplitudes, reached = self._adiabatic(pairs, coupling, nodes, fit_error, error)
+            frequencies = Frequencies(coupling, error)
+            sums, spin_sums, reached = _sums(pairs, request, frequencies.response, fit_error)
+            amplitudes = self._adiabatic(pairs.rows.whole(sums), frequencies, nodes)
         else:
-            with runtime.timed("pair sums"):
-                # A fit as coarse as the interpolation that it stands for costs no further share.
-                sums, reached = pairs.sums(nodes.basis, nodes.error + fit_error, nodes.probes)
+            # A fit as coarse as the interpolation that it stands for costs no further share.
+            fit = nodes.basis, nodes.error + fit_error, nodes.probes
+            sums, spin_sums, reached = _sums(pairs, request, *fit)
             with runtime.timed("screening"):
                 if kind == "first-order":
                     amplitudes = FirstOrder(nodes, self._kernel, pairs.rows, sums)
@@ -81,12 +108,18 @@ class AmplitudeSolver:
                     frequencies = Frequencies(coupling, error)
                     direct = frequencies.node_energy(pairs.rows, nodes, sums, self._kernel)
                     amplitudes = Amplitudes(nodes, self._kernel, direct)
-                    if exchange_ratio:
-                        amplitudes = self._for_exchange(
-                            sums, coupling, amplitudes, error, exchange_ratio
-                        )
+                    ratio = max(exchange_ratio, _spin_ratio(pairs, amplitudes, spin_sums))
+                    if ratio:
+                        amplitudes = self._for_exchange(sums, coupling, amplitudes, error, ratio)
                 else:
                     amplitudes = self._ring(sums, coupling, nodes, request, error)
+        if spin_sums is not None:
+            with runtime.timed("screening"):
+                if amplitudes.nodes is not nodes:
+                    spin_sums = np.tensordot(amplitudes.nodes.basis(nodes.nodes), spin_sums, 1)
+                # The energy is a quadratic form of Q, so its cross term is (E[Q] - E[D]) / 2.
+                of_spin_density = amplitudes.energy_of(pairs.rows, spin_sums)
+            amplitudes.opposite_spin = (amplitudes.direct - of_spin_density) / 2
         # Rounded, so that the order of a sum over ranks cannot move the grids that follow.
         amplitudes.screening_ratio = round(coupling.energy / (abs(amplitudes.direct) + 1e-300), 2)
         allowed = budget.NODES.allowed(request.error) + budget.PAIR_SUMS.allowed(request.error)
@@ -152,15 +185,10 @@ class AmplitudeSolver:
         (old, screening), self._last = self._last, None
         return np.tensordot(old.basis(nodes.nodes.clip(old.lo, old.hi)).T, screening, axes=1)
 
-    def _adiabatic(
-        self, pairs: Pairs, coupling: Coupling, nodes: Interpolation, fit_error: float, error: float
-    ) -> tuple[Adiabatic, float]:
+    def _adiabatic(self, sums: Array, frequencies: Frequencies, nodes: Interpolation) -> Adiabatic:
+        """From the whole pair sums at the frequencies."""
         team = self._runtime.team
-        frequencies = Frequencies(coupling, error)
         self.sizes["frequencies"] = len(frequencies.points)
-        with self._runtime.timed("pair sums"):
-            sums, reached = pairs.sums(frequencies.response, fit_error)
-            sums = pairs.rows.whole(sums)
         interactions, logarithms, own = team.shared.empty(sums.shape), np.zeros(len(sums)), []
 
         def work(e: int) -> None:
@@ -171,4 +199,4 @@ class AmplitudeSolver:
             self._runtime.for_each("screening", len(interactions), work)
         direct = float(frequencies.weights @ team.sum(logarithms))
         team.shared.assemble(interactions, own)
-        return Adiabatic(nodes, self._kernel, direct, frequencies, interactions), reached
+        return Adiabatic(nodes, self._kernel, direct, frequencies, interactions)

@@ -16,9 +16,23 @@ class Amplitudes:
     """U_mn, never held whole, and the direct energy that it gives."""
 
     screening_ratio = 1.0  # about how many times larger the unscreened direct energy is
+    opposite_spin: float | None = None  # the part of the direct energy between two channels
 
     def __init__(self, nodes: Interpolation, kernel: Kernel, direct: float = np.nan) -> None:
         self.nodes, self.kernel, self.direct = nodes, kernel, direct
+
+    def energy_of(self, rows: Rows, sums: Array) -> float:
+        """1/2 sum_mn tr(U_mn Q_n V Q_m), for this rank's part of other pair sums. Collective.
+
+        With the sums of all pairs it is the direct energy. It takes 6 M N^3.
+        """
+        dressed = self._dressed(rows, sums)
+        left = self.kernel.apply_right(np.tensordot(self.nodes.cauchy, rows.transposed(dressed), 1))
+        return -rows.dot(rows.transposed(left), self.kernel.apply_right(dressed)) / 2
+
+    def _dressed(self, rows: Rows, sums: Array) -> Array:
+        """Q_m L_m."""
+        return sums
 
 
 class FirstOrder(Amplitudes):
@@ -56,6 +70,9 @@ class Ring(Amplitudes):
     def transposed_potential(self) -> Array:
         return self.rows.transposed(self.potential)
 
+    def _dressed(self, rows: Rows, sums: Array) -> Array:
+        return np.array([q @ rows.whole(x) for q, x in zip(sums, self.screening, strict=True)])
+
 
 def _potentials(rows: Rows, kernel: Kernel, vectors: Array) -> Array:
     """V applied to a few vectors that every rank has. Collective."""
@@ -76,6 +93,15 @@ class Adiabatic(Amplitudes):
         super().__init__(nodes, kernel, direct)
         self._frequencies, self._interactions = frequencies, interactions
         self._left = -frequencies.response(nodes.nodes).T * frequencies.weights  # [m, e]
+
+    def energy_of(self, rows: Rows, sums: Array) -> float:
+        """Here the pair sums are those at the frequencies."""
+        energy = 0.0
+        for weight, p, screened in zip(
+            self._frequencies.weights, sums, self._interactions, strict=True
+        ):
+            energy -= weight * rows.dot(rows.transposed(p @ screened), self.kernel.apply_right(p))
+        return energy / 2
 
     def block(self, sites: slice | Array, columns: slice | Array) -> Array:
         """U[m, u, n, v] for u in `sites` and v in `columns`."""

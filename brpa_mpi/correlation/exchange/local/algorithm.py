@@ -79,7 +79,8 @@ class Local(Quintic):
         amplitudes = self._solver(pairs, request, SCREENED_EXCHANGE)
         self.sizes = dict(self._solver.sizes)
         with runtime.timed("exchange"):
-            return Correlation(amplitudes.direct, self._exchange(pairs, amplitudes))
+            exchange = self._exchange(pairs, amplitudes)
+        return Correlation(amplitudes.direct, exchange, None, amplitudes.opposite_spin)
 
     def _exchange(self, pairs: ExplicitPairs, amplitudes: Amplitudes) -> float:
         single = _precision(self.request, amplitudes.kernel.size, amplitudes.direct) is np.float32
