@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from brpa_mpi.arrays import real_array
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.periodic import PeriodicHamiltonian
 from brpa_mpi.job.planning import admission, memory_for_rank
 from brpa_mpi.job.session import calculate
 from brpa_mpi.parallel.launcher import require_joined
@@ -87,6 +88,8 @@ def solve(
     if output is not None and comm is None:
         require_joined(team.size)
 
+    if isinstance(hamiltonian, PeriodicHamiltonian) and not (orbitals is None and guess is None):
+        raise InputError("a periodic Hamiltonian finds its own orbitals; give none, and no guess")
     setup, start, system = Setup(hamiltonian, options), Start(), None
     if orbitals is not None:
         if guess is not None or len(orbitals) != 2:

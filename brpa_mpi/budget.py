@@ -77,6 +77,9 @@ ALGORITHMS = {
     "sparse": (*_AMPLITUDES, TIMES, SPARSE, ROUNDING),
     "quintic": (*_AMPLITUDES, BANDS, BAND_ROUNDING),
     "local": (*_AMPLITUDES, VIRTUAL_SPACES, LOCAL_TERMS, LOCAL_ROUNDING),
+    "k-cubic": (*_AMPLITUDES, TIMES, ROUNDING),
+    "k-quintic": (*_AMPLITUDES, BANDS, BAND_ROUNDING),
+    "plane-waves": _AMPLITUDES,
     "conventional": (INNER_LOOP,),
     "contour": (INNER_LOOP, CHECK, CONTOURS),
 }

@@ -9,6 +9,10 @@ from brpa_mpi.arrays import Array
 _RIDGE = 300  # rounding units on the diagonal, which keep a dependent history solvable
 
 
+def _as_real(array: Array) -> Array:
+    return np.ascontiguousarray(array).view(array.real.dtype)
+
+
 class Diis:
     """Extrapolates from the last `depth` steps.
 
@@ -34,6 +38,9 @@ class Diis:
 
         If a constant was just added to f, `before` is f(x) without it. That keeps the history.
         """
+        if np.iscomplexobj(update):  # real weights keep Hermitian matrices so
+            move = self.move(_as_real(update), None if before is None else _as_real(before))
+            return move.view(np.result_type(move, np.complex64))
         width = max(1, update.shape[-1])  # a rank's part may be empty
         f: Array = update.astype(self._dtype, copy=False).reshape(-1, width)
         weights: Array = np.zeros(0)

@@ -11,13 +11,21 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.errors import InputError
 from brpa_mpi.job.session import calculate
 from brpa_mpi.molecules import mean_field
+from brpa_mpi.molecules.crystals.hamiltonian import FittedCrystal
+from brpa_mpi.molecules.crystals.mean_field import (
+    check_periodic_kind,
+    filled_bands,
+    is_periodic,
+    periodic_copy,
+)
+from brpa_mpi.molecules.crystals.orbitals import crystal_reference, is_as_solved, spans_of
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian, fixed_basis
 from brpa_mpi.molecules.mole import core_orbitals
 from brpa_mpi.molecules.orbitals import checked_reference
 from brpa_mpi.molecules.wrapper import ParallelSCF, logger_of
 from brpa_mpi.parallel.failure import abort_on_failure
 from brpa_mpi.parallel.runtime import Runtime
-from brpa_mpi.parallel.team import team_of
+from brpa_mpi.parallel.team import Team, team_of
 from brpa_mpi.result import Orbitals, Result
 from brpa_mpi.scf.driver import Start
 from brpa_mpi.scf.methods import METHODS
@@ -54,7 +62,8 @@ class _Method(lib.StreamObject):
 
     `conv_tol` is the `tol` of `brpa_mpi.solve`: a bound on the error per electron. `max_memory`,
     in MB, sizes the work arrays. `method` may be set to any other, such as "mp2". `singles`
-    adds the renormalised singles, and `frozen="core"` freezes the chemical core.
+    adds the renormalised singles, and `frozen="core"` freezes the chemical core. For a periodic
+    `mf`, the energies are those of one cell.
     """
 
     method: str
@@ -68,7 +77,7 @@ class _Method(lib.StreamObject):
     }
 
     def __init__(self, mf: Any, frozen: Any = None, auxbasis: Any = None) -> None:
-        mean_field.check_kind(mf)
+        (check_periodic_kind if is_periodic(mf) else mean_field.check_kind)(mf)
         self._scf, self.mol, self.frozen, self.auxbasis = mf, mf.mol, frozen, auxbasis
         self.verbose, self.stdout, self.max_memory = mf.verbose, mf.stdout, mf.max_memory
         self._keep(None)
@@ -90,7 +99,7 @@ class _Method(lib.StreamObject):
         """Run the method, and return e_corr. A failure raises, and leaves no energy behind."""
         self._keep(None)
         self.check_sanity()
-        mf, team = mean_field.working_copy(self._scf), team_of(self.comm)
+        team = team_of(self.comm)
         options = Options(
             method=self.method,
             tol=self.conv_tol,
@@ -99,28 +108,53 @@ class _Method(lib.StreamObject):
             singles=self.singles,
         )
         with abort_on_failure(team.comm):
-            basis, counts, auxbasis, doubts = team.on_root(lambda: self._inspect(mf))
-            for doubt in doubts:
-                warnings.warn(doubt, stacklevel=2)
-            keep = METHODS[options.method].self_energy != "none"
-            nelec = counts[0], counts[-1]
-            fitted = mean_field.with_exchange_set(mf)
-            hamiltonian = MolecularHamiltonian(
-                fitted, basis, nelec, auxbasis, options.tol, keep, team, options.singles
-            )
-            hamiltonian.coulomb_exchange.yield_to_memory(team.size)
+            problem = (self._crystal if is_periodic(self._scf) else self._molecule)(options, team)
         runtime = Runtime(team, max_memory=1e6 * self.max_memory, logger=logger_of(self))
-        start = Start(reference=partial(self._reference, mf, hamiltonian))
-        result = calculate(Problem(Setup(hamiltonian, options, len(counts)), start), runtime)
+        result, hamiltonian = calculate(problem, runtime), problem.setup.hamiltonian
         self._keep(result)
+        levels, coeff = result.mo_energy, hamiltonian.arrays()["basis"] @ result.mo_coeff
+        if isinstance(hamiltonian, FittedCrystal):  # back to the k-points of mf, or to its only one
+            places = np.argsort(hamiltonian.order) if self._scf.istype("KSCF") else 0
+            levels, coeff = levels[:, places], coeff[:, places]
         spins = slice(None) if result.unrestricted else 0
-        self.mo_energy, self.mo_coeff = result.mo_energy[spins], basis @ result.mo_coeff[spins]
+        self.mo_energy, self.mo_coeff = levels[spins], coeff[spins]
         if team.is_root:
+            fit = getattr(hamiltonian, "auxbasis", "that of mf")
             line = "E(%s) = %.12f  E_corr = %.12f  auxbasis: %s"
-            lib.logger.note(
-                self, line, result.method, result.e_tot, result.e_corr, hamiltonian.auxbasis
-            )
+            lib.logger.note(self, line, result.method, result.e_tot, result.e_corr, fit)
         return result.e_corr
+
+    def _molecule(self, options: Options, team: Team) -> Problem:
+        mf = mean_field.working_copy(self._scf)
+        basis, counts, auxbasis, doubts = team.on_root(lambda: self._inspect(mf))
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
+        keep, nelec = METHODS[options.method].self_energy != "none", (counts[0], counts[-1])
+        fitted = mean_field.with_exchange_set(mf)
+        hamiltonian = MolecularHamiltonian(
+            fitted, basis, nelec, auxbasis, options.tol, keep, team, options.singles
+        )
+        hamiltonian.coulomb_exchange.yield_to_memory(team.size)
+        start = Start(reference=partial(self._reference, mf, hamiltonian))
+        return Problem(Setup(hamiltonian, options, len(counts)), start)
+
+    def _crystal(self, options: Options, team: Team) -> Problem:
+        if self.auxbasis is not None:
+            raise InputError("a crystal takes the fitting set of mf; give auxbasis to density_fit")
+        mf = periodic_copy(self._scf)
+        spans, counts, as_solved, doubts = team.on_root(
+            lambda: (
+                spans_of(mf),
+                filled_bands(mf)[1],
+                is_as_solved(self._scf),
+                mean_field.doubts(mf),
+            )
+        )
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
+        hamiltonian = FittedCrystal(mf, spans, (counts[0], counts[-1]), team)
+        start = Start(reference=lambda run, *_: crystal_reference(hamiltonian, run, as_solved))
+        return Problem(Setup(hamiltonian, options, len(counts)), start)
 
     @property
     def _frozen_orbitals(self) -> Any:

@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, adjoint
 
 
 class Orbitals(NamedTuple):
-    """`energy[spin, p]` and `coeff[spin, x, p]`, occupied first. One spin if restricted."""
+    """`energy[spin, p]` and `coeff[spin, x, p]`, occupied first. One spin if restricted.
+
+    On a mesh, an axis k follows the spin.
+    """
 
     energy: Array
     coeff: Array
@@ -19,7 +22,9 @@ class Orbitals(NamedTuple):
     def densities(self, nelec: Sequence[int]) -> Array:
         """rho[spin, x, y], whole."""
         pairs = zip(self.coeff, nelec, strict=False)
-        return np.array([coeff[:, :count] @ coeff[:, :count].T for coeff, count in pairs])
+        return np.array(
+            [coeff[..., :count] @ adjoint(coeff[..., :count]) for coeff, count in pairs]
+        )
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,8 @@ class Snapshot:
 class Result:
     """Energies, in the Hamiltonian's unit, and orbitals. The same on every rank.
 
-    Arrays always have a first axis of length 2, for spin up and spin down.
+    Arrays always have a first axis of length 2, for spin up and spin down. With `kpoints`, an axis
+    k follows it, and the energies and `nelec` are those of one cell.
     """
 
     method: str
@@ -93,6 +99,7 @@ class Result:
     # fragments, and those of each calculation that was made.
     interaction: dict[str, float] | None = field(default=None, repr=False)
     parts: dict[str, dict[str, float]] | None = field(default=None, repr=False)
+    kpoints: Array | None = field(default=None, repr=False)  # [k, axis], fractional
     cycles_resumed: int = 0
     ranks: int = 1
     seconds: float = 0.0

@@ -5,14 +5,14 @@ from pathlib import Path
 import pytest
 
 from brpa_mpi import budget
-from brpa_mpi.correlation.algorithms import PAPER, PRODUCTION
+from brpa_mpi.correlation.algorithms import BY_NAME
 
 BUDGETS = {"one shot": budget.ONE_SHOT, "self-consistent": budget.SELF_CONSISTENT}
 BUDGETS |= budget.ALGORITHMS
 SOURCES = [x for x in vars(budget).values() if isinstance(x, budget.Source)]
 
 
-@pytest.mark.parametrize("name", ["one shot", "self-consistent", *PRODUCTION, *PAPER])
+@pytest.mark.parametrize("name", ["one shot", "self-consistent", *BY_NAME])
 def test_shares_add_up_to_at_most_one(name):
     assert sum(source.share for source in BUDGETS[name]) <= 1 + 1e-12
 

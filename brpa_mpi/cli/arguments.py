@@ -11,7 +11,11 @@ from brpa_mpi.parallel.team import Team
 from brpa_mpi.version import __version__
 
 _SWITCHES = ("unrestricted", "verify", "singles", "cartesian")
-_OPTIONAL_VALUES = {"periodic": "yes,no", "density_fit": "NAME"}  # alone, these flags mean yes
+_OPTIONAL_VALUES = {
+    "periodic": "yes,no",
+    "kshift": "yes,no,no",
+    "density_fit": "NAME",
+}  # alone, these flags mean yes
 _GROUPS = {"system": "the system", "method": "the method", "run": "running"}
 _EXIT_STATUS = (
     "exit status: 0 done, 2 bad input, 3 no converged or stable solution, "

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from brpa_mpi.arrays import Array
+from brpa_mpi.cli.band_figure import draw_bands
 from brpa_mpi.errors import InputError
 from brpa_mpi.store.record import Record
 from brpa_mpi.units import ANGSTROM, KCAL_PER_MOL
@@ -17,7 +18,7 @@ _LEVELS_SHOWN = 12  # on each side of the gap
 
 def result_figure(record: Record, kind: str | None) -> Figure:
     """One panel, or all that the record allows."""
-    on_sites = record.result is not None and "v" in record.inputs
+    on_sites = record.result is not None and bool({"v", "v_rows"} & set(record.inputs))
     unavailable = {
         "convergence": None if len(record.history) > 1 else "the run took fewer than two cycles",
         "levels": None if record.result else "the run is not finished",
@@ -35,7 +36,7 @@ def result_figure(record: Record, kind: str | None) -> Figure:
         if name == "convergence":
             _convergence(axes, record)
         elif name == "levels":
-            _levels(axes, record)
+            (draw_bands if "cell" in record.inputs else _levels)(axes, record)
         else:
             _density(axes, record, name)
     return figure
@@ -89,7 +90,8 @@ def _density(axes: Any, record: Record, kind: str) -> None:
     result = record.result
     assert result is not None
     up, down = (
-        (c[:, :n] ** 2).sum(axis=1) for c, n in zip(result.mo_coeff, result.nelec, strict=True)
+        np.vecdot(c[..., :n], c[..., :n]).real.reshape(-1, c.shape[-1]).mean(axis=0)  # over k
+        for c, n in zip(result.mo_coeff, result.nelec, strict=True)
     )
     values, label = (1 - up - down, "1 - n") if kind == "charge" else (up - down, "n up - n down")
     axes.set_title(f"{kind.capitalize()} density")

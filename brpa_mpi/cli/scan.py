@@ -11,6 +11,8 @@ from brpa_mpi.cli.dispatch import print_json
 from brpa_mpi.cli.run import prepare, run_job, run_problem
 from brpa_mpi.cli.stop import Stop
 from brpa_mpi.errors import InputError, SolutionError
+from brpa_mpi.hamiltonian.periodic import PeriodicHamiltonian
+from brpa_mpi.job import scan_limit
 from brpa_mpi.job.composite import is_composite
 from brpa_mpi.job.keys import Settings, parse_settings
 from brpa_mpi.job.scan_points import scan_points
@@ -36,6 +38,7 @@ def run_scan(arguments: argparse.Namespace, settings: Settings, team: Team, stop
         team.on_root(lambda: scan_table.claim(table, scan.column, arguments.overwrite))
     log = Runtime(team).log
     rows: list[dict[str, Any]] = []
+    by_size: dict[int, dict[str, Any]] = {}  # of a scan that has a limit
     last: tuple[Problem, Result] | None = None
     for point in range(1, count + 1) if whole else [arguments.point]:
         log.info("\npoint %d of %d: %s = %s", point, count, scan.key, scan.texts[point - 1])
@@ -52,6 +55,8 @@ def run_scan(arguments: argparse.Namespace, settings: Settings, team: Team, stop
                 result = run_problem(_warm_started(problem, last), team, stop, arguments.overwrite)
                 last = problem, result
             rows.append(row | {"status": "converged"} | scalars(result))
+            if scan.key in scan_limit.COUNTED:
+                by_size[scan_limit.size_of(scan.key, result)] = rows[-1]
         except SolutionError as error:
             log.info("point %d failed: %s", point, error)
             rows.append(row | {"status": str(error), "converged": False})
@@ -59,8 +64,10 @@ def run_scan(arguments: argparse.Namespace, settings: Settings, team: Team, stop
             team.on_root(lambda: scan_table.write(table, scan.column, rows))
     if whole:
         log.info("\nwrote %s", table)
+    if limit := scan_limit.extrapolated_limit(by_size):
+        log.info("\n%s", scan_limit.describe_limit(scan.key, limit))
     if arguments.json:
-        print_json({"scan": scan.column, "points": rows})
+        print_json({"scan": scan.column, "points": rows} | ({"limit": limit} if limit else {}))
     if failed := [row for row in rows if not row["converged"]]:
         raise SolutionError(
             f"{len(failed)} of {len(rows)} points have no solution; the first is "
@@ -76,7 +83,7 @@ def _warm_started(problem: Problem, last: tuple[Problem, Result] | None) -> Prob
     old, new = before.setup.hamiltonian, setup.hamiltonian
     if (old.size, old.nelec, before.symbols) != (new.size, new.nelec, problem.symbols):
         return problem
-    if not _is_near(before, problem):
+    if isinstance(new, PeriodicHamiltonian) or not _is_near(before, problem):
         return problem
     coeff = result.mo_coeff[: setup.spins]
     if "basis" in new.arrays():  # keep the AO coefficients, and make them orthonormal again

@@ -6,13 +6,14 @@ Given orbitals and their energies: what are the direct and exchange energies, an
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.request import Channel, Request
+from brpa_mpi.correlation.screening.amplitude_solver import AmplitudeSolver
 from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.hamiltonian.base import Hamiltonian
-from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 
 
@@ -37,8 +38,13 @@ class Algorithm(ABC):
         self.hamiltonian = hamiltonian
         self.request = request
         self.runtime = runtime
-        self.rows = Rows(runtime.team, hamiltonian.size)  # of sigma
+        self.rows = hamiltonian.rows(runtime.team)  # of sigma
         self.sizes: dict[str, int] = {}  # the grids of the last call, for the log
+
+    @cached_property
+    def solver(self) -> AmplitudeSolver:
+        """Of steps 1 and 2. Its first use is collective."""
+        return AmplitudeSolver(self.hamiltonian.transfer_kernel(self.runtime.team), self.runtime)
 
     @classmethod
     @abstractmethod

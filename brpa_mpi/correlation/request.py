@@ -13,7 +13,10 @@ from brpa_mpi.parallel.rows import Rows
 
 @dataclass(frozen=True)
 class Channel:
-    """The active orbitals of one spin, or of both alike. It has occupied and virtual ones."""
+    """The active orbitals of one spin, or of both alike. It has occupied and virtual ones.
+
+    On a mesh, each array has k as a further, first axis.
+    """
 
     spin: int
     weight: int  # 2 if it stands for both spins
@@ -45,8 +48,8 @@ class Request:
 
 def transition_range(channels: Sequence[Channel]) -> tuple[float, float]:
     """The lowest and the highest transition energy, over all spins."""
-    lowest = np.min([channel.e_virtual[0] - channel.e_occupied[-1] for channel in channels])
-    highest = np.max([channel.e_virtual[-1] - channel.e_occupied[0] for channel in channels])
+    lowest = np.min([channel.e_virtual.min() - channel.e_occupied.max() for channel in channels])
+    highest = np.max([channel.e_virtual.max() - channel.e_occupied.min() for channel in channels])
     return float(lowest), float(highest)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from brpa_mpi.arrays import Array, real_array
 from brpa_mpi.errors import InputError
 from brpa_mpi.formats.statements import Pair, Statement, from_atom_arrays, from_keys
 from brpa_mpi.formats.text import shorten
-from brpa_mpi.models.geometry import OverlapError, checked_positions
+from brpa_mpi.models.geometry import CLOSEST_APPROACH, OverlapError, checked_positions
 from brpa_mpi.units import ANGSTROM
 
 MOST_BYTES = 50e6
 GHOST = "ghost-"
-PERIODIC = "the structure is periodic, and only finite molecules and clusters can be read"
+PERIODIC = "the structure is periodic, but a crystal must come as CIF, POSCAR or extended XYZ"
 _LABEL = re.compile(r"(ghost[-_:]?|x[-_:]|@)?([a-z]{1,2})(?:[-_]?\d\w*'*|\(\w+\))?", re.I | re.A)
+_SMALLEST_VOLUME = 1.0  # cubic bohr, far below that of any atom
 _BOND_STRETCH = 1.2  # atoms up to this many times their covalent radii apart are bonded
 
 
@@ -43,6 +44,9 @@ class Atoms:
     pair: Pair | None = None
     drawing: Drawing | None = None
     lacks_hydrogens: bool = False  # as far as a PDB file shows
+    cell: Array | None = None  # of a periodic structure: its three vectors, in bohr
+    periodic_axes: int = 0  # the first two of them for a slab, or all three
+    moments: Array | None = None  # of a periodic structure's atoms, if any is magnetic
 
     def electrons(self) -> int:
         """Of the neutral atoms. A ghost has none."""
@@ -106,13 +110,41 @@ def element(token: str) -> str:
 
 
 def from_ase(atoms: Any, source: str = "the structure") -> Atoms:
-    if atoms.pbc.any():
-        raise InputError(f"{source}: {PERIODIC}")
     if not len(atoms) or not atoms.numbers.all():
         raise InputError(f"{source}: there is no atom, or one without an element")
     positions = real_array(f"{source}: the array of positions", atoms.positions)
     symbols = tuple(atoms.get_chemical_symbols())
-    return Atoms(symbols, positions * ANGSTROM, source, statements=statements_of_ase(atoms))
+    found = Atoms(symbols, positions * ANGSTROM, source, statements=statements_of_ase(atoms))
+    return _with_cell(found, atoms) if atoms.pbc.any() else found
+
+
+def _with_cell(found: Atoms, atoms: Any) -> Atoms:
+    source, axes = found.source, int(atoms.pbc.sum())
+    cell = real_array(f"{source}: the cell", atoms.cell.array) * ANGSTROM
+    if not atoms.pbc[:2].all():
+        raise InputError(
+            f"{source}: a structure must be periodic along all three axes, or as a slab along the "
+            "first two. Make the others periodic too, with vacuum between the copies"
+        )
+    if abs(np.linalg.det(cell)) < _SMALLEST_VOLUME:
+        raise InputError(f"{source}: the periodic cell has no volume; it needs three vectors")
+    if axes == 2 and np.abs([*cell[:2, 2], *cell[2, :2]]).max() > 1e-6:
+        raise InputError(
+            f"{source}: a periodic slab must lie in the xy plane, with its third vector along z"
+        )
+    steps = (found.positions[:, None] - found.positions) @ np.linalg.inv(cell)
+    steps[..., :axes] -= steps[..., :axes].round()
+    close = np.argwhere(np.tril(np.linalg.norm(steps @ cell, axis=-1) < CLOSEST_APPROACH, -1))
+    if len(close):
+        later, earlier = close[0] + 1
+        raise InputError(
+            f"{source}: atoms {earlier} and {later} overlap, or their periodic images do"
+        )
+    moments = atoms.get_initial_magnetic_moments()
+    if moments.ndim > 1 and moments[:, :2].any():
+        raise InputError(f"{source}: the magnetic moments must all lie along z")
+    moments = moments.reshape(len(atoms), -1)[:, -1]
+    return replace(found, cell=cell, periodic_axes=axes, moments=moments if moments.any() else None)
 
 
 def statements_of_ase(atoms: Any) -> tuple[Statement, ...]:

@@ -1,6 +1,6 @@
 """XYZ and extended XYZ files, in angstrom unless the comment says bohr.
 
-ASE's reader does not serve here: it stops at a blank line, fails on labels and Fortran exponents,
+ASE's reader serves only crystals: it stops at a blank line, fails on labels and Fortran exponents,
 reads the comment as data, and reports no line numbers.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from brpa_mpi.formats.atoms import MOST_BYTES, PERIODIC, Atoms, element
+from brpa_mpi.formats.crystals import read_crystals
 from brpa_mpi.formats.statements import (
     ATOM_ARRAYS,
     Statement,
@@ -35,8 +36,11 @@ def read_xyz(path: Path) -> list[Atoms]:
     """Every frame of the file."""
     reader = _Reader(path)
     frames: list[Atoms] = []
-    while reader.skip_blanks():
-        frames.append(reader.frame(frames[-1] if frames else None))
+    try:
+        while reader.skip_blanks():
+            frames.append(reader.frame(frames[-1] if frames else None))
+    except _HasLattice:
+        return read_crystals(path, "extxyz")
     # Among frames of one molecule, charge plus multiplicity keeps its parity. Counters do not.
     parities = {(f.symbols, (f.pair.charge + f.pair.multiplicity) % 2) for f in frames if f.pair}
     return [
@@ -45,6 +49,10 @@ def read_xyz(path: Path) -> list[Atoms]:
         else frame
         for frame in frames
     ]
+
+
+class _HasLattice(Exception):
+    """The file is a crystal's, which ASE reads."""
 
 
 class _Reader:
@@ -70,6 +78,8 @@ class _Reader:
         if double_spaced and not _is_atom(following[0]):
             comment = self._take()
         if _is_periodic(comment):
+            if _LATTICE.search(comment) and not _IN_BOHR.search(comment):
+                raise _HasLattice
             raise at_line(self._path, self._next, PERIODIC)
         named = _named_columns(comment)
         columns = _start(named, ("species", "z"), 0), _start(named, ("pos", "positions"), 1)

@@ -9,6 +9,7 @@ import numpy as np
 from brpa_mpi.arrays import Array, real_array
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.kernels import Kernel
+from brpa_mpi.hamiltonian.mesh import Mesh
 from brpa_mpi.hamiltonian.occupation import OwnDeterminant
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.team import Team
@@ -22,6 +23,7 @@ class Hamiltonian(ABC):
 
     kernel: Kernel  # V
     spin_dependent = False  # each spin has its own basis, so there is no restricted solution
+    mesh: Mesh | None = None  # with one, orbitals and their matrices have an axis k after the spin
 
     def __init__(self, size: int, nelec: int | Sequence[int], e0: float) -> None:
         self.size = size
@@ -30,6 +32,14 @@ class Hamiltonian(ABC):
         if constant.ndim:
             raise InputError(f"e0 must be one number, but its shape is {constant.shape}")
         self.e0 = float(constant)
+
+    def rows(self, team: Team) -> Rows:
+        """How ranks divide the matrices of the orbitals."""
+        return Rows.on_mesh(team, self.size, len(self.mesh)) if self.mesh else Rows(team, self.size)
+
+    def transfer_kernel(self, team: Team) -> Kernel:
+        """V as the screening takes it. Collective."""
+        return self.kernel
 
     @abstractmethod
     def core(self, spin: int) -> Array:
@@ -84,6 +94,14 @@ class Hamiltonian(ABC):
     def memory(self, ranks: int) -> tuple[float, float]:
         """Bytes that the integrals take: once on each node, and on each rank."""
         return 16.0 * self.size**2, 0.0
+
+    def mean_field_cost(self, ranks: int) -> tuple[float, float] | None:
+        """The time of the reference and of later Fock matrices on so many ranks, in DGEMM flops.
+
+        The first part is split over the ranks, and the second is rank 0's. None stands for the
+        program's own Hartree-Fock.
+        """
+        return None
 
     def vertex_cost(self, left: int, right: int) -> float:
         """The time of `vertex` for so many orbitals, in DGEMM flops."""

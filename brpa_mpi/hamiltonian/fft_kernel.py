@@ -25,10 +25,8 @@ class FftKernel(Kernel):
 
     def __init__(self, matrix: Array, layout: Layout) -> None:
         super().__init__(matrix)
-        cells, basis, self.shape = layout.cells, layout.basis, layout.shape
-        self.sublattices = int(basis.max()) + 1
-        self.places, self._factorised = layout.places, layout.factorised()
-        self.table = np.zeros((self.sublattices, self.sublattices, *self.shape))
+        self._use_layout(layout)
+        cells, basis = layout.cells, layout.basis
 
         def entries(rows: slice) -> Array:
             steps = (axis[rows, None] - axis for axis in cells.T)
@@ -48,6 +46,12 @@ class FftKernel(Kernel):
         ]
         # The row sum bounds the spectral norm; the largest element is the scale of V.
         self.defect = float(max(misses) / (np.abs(matrix).max() + 1e-300))
+
+    def _use_layout(self, layout: Layout) -> None:
+        """With a table of zeros."""
+        self.shape, self.sublattices = layout.shape, int(layout.basis.max()) + 1
+        self.places, self._factorised = layout.places, layout.factorised()
+        self.table = np.zeros((self.sublattices, self.sublattices, *self.shape))
 
     @property
     def cost(self) -> float:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from brpa_mpi.arrays import Array, blocks
+from brpa_mpi.parallel.blocks import Blocks
 from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.parallel.team import Team
 
 if TYPE_CHECKING:
     from brpa_mpi.simd.operators import Operator
@@ -58,6 +60,10 @@ class Kernel:
     def apply_right(self, rows: Array) -> Array:
         """rows @ V over the last axis."""
         return (rows.reshape(-1, self.size) @ self.matrix).reshape(rows.shape)
+
+    def rows(self, team: Team) -> Rows:
+        """How ranks divide the matrices that V acts on."""
+        return Rows(team, self.size)
 
     def in_precision(self, dtype: type, rows: Rows) -> "Kernel":
         """A kernel whose `apply_right` keeps arrays of `dtype` in it. Collective."""
@@ -119,6 +125,21 @@ class DiagonalKernel(Kernel):
 
     def in_precision(self, dtype: type, rows: Rows) -> Kernel:
         return self
+
+
+class BlockKernel(Kernel):
+    """The Hermitian V[q, x, y] of a periodic system, for the `blocks` that this rank has."""
+
+    name = "blocks"
+
+    def __init__(self, matrix: Array, blocks: Blocks) -> None:
+        self.matrix, self.blocks, self.size = matrix, blocks, blocks.size
+
+    def apply_right(self, rows: Array) -> Array:
+        return rows @ self.matrix
+
+    def rows(self, team: Team) -> Rows:
+        return self.blocks
 
 
 class SparseKernel(Kernel):

@@ -8,9 +8,10 @@ from brpa_mpi.formats.atoms import Atoms
 from brpa_mpi.formats.fcidump_header import is_fcidump
 from brpa_mpi.formats.geometry import read_frames
 from brpa_mpi.formats.matrices import is_matrix_file, read_outline
+from brpa_mpi.job import periodic
 from brpa_mpi.job.charge_and_spin import molecular_state, resolve_state
 from brpa_mpi.job.integrals import from_integrals
-from brpa_mpi.job.keys import KEYS, MODELS, Settings, options_of
+from brpa_mpi.job.keys import GAS, KEYS, MODELS, Settings, options_of
 from brpa_mpi.job.model import ModelSites, model_hamiltonian, model_outline, model_sites
 from brpa_mpi.job.planning import admit
 from brpa_mpi.job.session import holds_result
@@ -74,6 +75,17 @@ def _read(settings: Settings, atoms: Atoms | None) -> _Input:
         atoms = _frame(settings)
     if atoms is not None:
         atoms.check_overlaps()
+        if atoms.cell is not None and kind in MODELS:
+            raise InputError(
+                f"{atoms.source}: the structure is periodic. A model takes a finite geometry, or "
+                "a built-in lattice with --kmesh"
+            )
+        if "kmesh" in settings and atoms.cell is None:
+            raise InputError(
+                f"kmesh needs a lattice or a periodic structure, which {atoms.source} is not"
+            )
+        kind = kind if atoms.cell is None else "crystal"
+    _check_keys(settings, kind)
     if kind not in MODELS:
         return _Input(kind, settings, atoms)
     sites = model_sites(kind, settings, atoms)
@@ -95,6 +107,12 @@ def _problem(job: _Input, options: Options, team: Team) -> Problem:
     if job.kind == "molecule":
         assert job.atoms is not None
         return _molecule_problem(job.atoms, settings, options, team)
+    if job.kind == "crystal":
+        assert job.atoms is not None
+        return _crystal_problem(job.atoms, settings, team)
+    if job.kind == GAS:
+        setup = Setup(periodic.electron_gas(settings), options)
+        return Problem(setup, Start(), settings, digest([defining_settings(settings)]))
     if job.sites:
         return _model_problem(job, job.sites, options, team)
     hamiltonian, positions, system = team.on_root(
@@ -114,13 +132,21 @@ def _molecule_problem(atoms: Atoms, settings: Settings, options: Options, team: 
     return Problem(setup, start, settings, system, atoms.positions, atoms.symbols, state.notes)
 
 
+def _crystal_problem(atoms: Atoms, settings: Settings, team: Team) -> Problem:
+    settings = periodic.crystal_state(atoms, settings)
+    setup, start = periodic.crystal(atoms, settings, options_of(settings), team)
+    structure = atoms.symbols, atoms.positions, atoms.cell, atoms.periodic_axes, atoms.moments
+    system = digest([defining_settings(settings), *structure])
+    return Problem(setup, start, settings, system, atoms.positions, atoms.symbols)
+
+
 def _model_problem(job: _Input, chosen: ModelSites, options: Options, team: Team) -> Problem:
     geometry: list[object] = [job.atoms.symbols, job.atoms.positions] if job.atoms else []
     system = digest(
         [defining_settings(job.settings), *geometry, *([chosen.types] if chosen.types else [])]
     )
     model = team.on_root(lambda: model_hamiltonian(job.kind, chosen, job.settings), shared=True)
-    setup, positions = Setup(model, options), chosen.sites.positions
+    setup, positions = Setup(model, options), chosen.sites.positions[: model.size]
     return Problem(setup, Start(), job.settings, system, positions, notes=job.notes)
 
 
@@ -133,12 +159,16 @@ def defining_settings(settings: Settings) -> Settings:
 
 
 def _kind(settings: Settings, has_atoms: bool) -> str:
-    """A model's name, "molecule", "FCIDUMP" or "matrix", once the keys are known to suit it."""
+    """A model's name, "molecule", "FCIDUMP" or "matrix". A molecule may turn out a crystal."""
     path: Path | None = settings.get("input")
+    if settings.get("model") == GAS:
+        if path is not None or has_atoms:
+            raise InputError("the electron gas has no atoms, and takes no input file")
+        return GAS
     if ("lattice" in settings) == (path is not None or has_atoms):
         raise InputError("give either an input file or a lattice, such as --lattice ring --size 14")
     if "model" in settings and settings["model"] not in MODELS:
-        raise unknown_choice("model", settings["model"], MODELS)
+        raise unknown_choice("model", settings["model"], (*MODELS, GAS))
     kind = settings.get("model") or (
         "molecule" if "basis" in settings and "lattice" not in settings else ""
     )
@@ -150,16 +180,20 @@ def _kind(settings: Settings, has_atoms: bool) -> str:
         if path is not None:
             read_frames(path)
         raise InputError(
-            f"a geometry needs --model ({', '.join(MODELS)}), or --basis for a molecule from a file"
+            f"a geometry needs --model ({', '.join(MODELS)}), or --basis for a molecule or "
+            "a periodic crystal"
         )
+    return str(kind)
+
+
+def _check_keys(settings: Settings, kind: str) -> None:
     for key in settings:
         if KEYS[key].models and kind not in KEYS[key].models:
             raise InputError(f"{key} does not apply to this input ({kind})")
         if key in _LATTICE_KEYS and "lattice" not in settings:
             raise InputError(f"{key} applies to a lattice, not to a geometry from a file")
-    if settings.get("frozen") == "core" and kind != "molecule":
+    if settings.get("frozen") == "core" and kind not in ("molecule", "crystal"):
         raise InputError(f"frozen core needs atoms in a basis; give this input ({kind}) a count")
-    return str(kind)
 
 
 def _frame(settings: Settings) -> Atoms:

@@ -39,13 +39,18 @@ def _switch_or_name(value: Any) -> bool | str:
 
 MODELS = ("hydrogen", "hubbard", "ppp")
 _MOLECULE, _HUBBARD, _PPP = ("molecule",), ("hubbard",), ("ppp",)
+GAS = "electron-gas"
+_GAS, _CRYSTAL, _IN_BASIS = (GAS,), ("crystal",), ("molecule", "crystal")
+_ALL_BUT_GAS = (*MODELS, *_IN_BASIS, "FCIDUMP", "matrix")
 _WHOLE_NUMBERS = values.several(values.whole)
 KEYS = {
     "input": Key("system", _path, "a geometry, an FCIDUMP, or matrices in .npz or HDF5"),
-    "frame": Key("system", values.whole, "which frame of the geometry, from 1", MODELS + _MOLECULE),
-    "charge": Key("system", values.whole, "electrons to remove (default 0)"),
-    "spin": Key("system", values.whole, "2S, up less down electrons (default: the lowest)"),
-    "model": Key("system", values.name, ", ".join(MODELS), MODELS),
+    "frame": Key("system", values.whole, "which frame of the geometry, from 1", MODELS + _IN_BASIS),
+    "charge": Key("system", values.whole, "electrons to remove (default 0)", _ALL_BUT_GAS),
+    "spin": Key(
+        "system", values.whole, "2S, up less down electrons (default: the lowest)", _ALL_BUT_GAS
+    ),
+    "model": Key("system", values.name, ", ".join(MODELS + _GAS), MODELS + _GAS),
     "lattice": Key(
         "system",
         values.name,
@@ -57,6 +62,11 @@ KEYS = {
     "bond": Key("system", values.length, "the lattice's bond length", MODELS),
     "alternation": Key("system", values.real, "relative, of a ring's or chain's bonds", MODELS),
     "vacancies": Key("system", _WHOLE_NUMBERS, "sites to remove, from 0", MODELS),
+    "kmesh": Key("system", _WHOLE_NUMBERS, "k-points along each axis, as 3x3x3", MODELS + _CRYSTAL),
+    "kshift": Key("system", values.several(values.switch), "shift kmesh by half a step", _CRYSTAL),
+    "electrons": Key("system", values.whole, "of the electron gas: 14, 38, 54, ...", _GAS),
+    "rs": Key("system", values.radius, "its density parameter, in bohr", _GAS),
+    "cutoff": Key("system", values.whole, "the largest n.n of its plane waves", _GAS),
     "u": Key("system", values.energy, "on-site interaction", _HUBBARD + _PPP),
     "t": Key("system", values.energy, "hopping", _HUBBARD + _PPP),
     "t2": Key("system", values.energy, "hopping between second neighbours", _HUBBARD),
@@ -71,15 +81,21 @@ KEYS = {
         values.basis,
         "a PySCF basis, which makes the input a molecule; repeat it as I=def2-svp for an element; "
         "cc-pv[tq]z gives the basis-set limit",
-        _MOLECULE,
+        _IN_BASIS,
     ),
     "cartesian": Key("system", values.switch, "take 6 d and 10 f functions", _MOLECULE),
-    "auxbasis": Key("system", values.name, "an RI basis, or exact (default: its own)", _MOLECULE),
+    "auxbasis": Key("system", values.name, "an RI basis, or exact (default: its own)", _IN_BASIS),
     "density_fit": Key(
-        "system", _switch_or_name, "fit J and K, in this JK basis (default: its own)", _MOLECULE
+        "system", _switch_or_name, "fit J and K, in this JK basis (default: its own)", _IN_BASIS
     ),
-    "ecp": Key("system", values.name, "an ECP name, or none (default: the basis's)", _MOLECULE),
-    "reference": Key("system", values.name, "hf (default), rohf, or a functional", _MOLECULE),
+    "ecp": Key("system", values.name, "an ECP name, or none (default: the basis's)", _IN_BASIS),
+    "pseudo": Key("system", values.name, "a crystal's pseudopotential, as gth-pade", _CRYSTAL),
+    "reference": Key(
+        "system",
+        values.name,
+        "hf (default), rohf, a functional, or kinetic for the gas",
+        _IN_BASIS + _GAS,
+    ),
     "fragments": Key(
         "system", _WHOLE_NUMBERS, "atoms in each, as 3,3, for an interaction energy", _MOLECULE
     ),

@@ -16,6 +16,7 @@ from brpa_mpi.models.lattices import LATTICES
 from brpa_mpi.models.outline import OUTLINED_ABOVE, GridOutline, outline_model
 from brpa_mpi.models.pi_electrons import SITE_TYPES
 from brpa_mpi.models.sites import Sites
+from brpa_mpi.models.supercell import require_filled_bands, supercell
 from brpa_mpi.units import ANGSTROM
 
 _PARAMETERS = (
@@ -46,7 +47,7 @@ class ModelSites:
 def model_sites(model: str, settings: Settings, atoms: Atoms | None) -> ModelSites:
     if atoms is None:
         sites = _lattice_sites(model, settings)
-        return ModelSites(sites, len(sites.positions))
+        return ModelSites(sites, sites.rows)
     notes: tuple[str, ...] = ()
     if atoms.drawing and atoms.drawing.is_sketch:
         notes = ("note          the file is a 2D drawing, whose lengths are taken for angstrom",)
@@ -67,6 +68,11 @@ def _lattice_sites(model: str, settings: Settings) -> Sites:
     kind, bond = settings["lattice"], settings.get("bond", _DEFAULT_BONDS[model])
     if kind not in ("ring", *LATTICES):
         raise unknown_choice("lattice", kind, ("ring", *LATTICES))
+    if "kmesh" in settings:
+        if kind == "ring" or "alternation" in settings or not all(settings.get("periodic", [True])):
+            raise InputError("kmesh makes every axis periodic; it takes no ring and no alternation")
+        size, vacancies = settings.get("size", 1), settings.get("vacancies", ())
+        return supercell(kind, settings["kmesh"], size, bond, vacancies)
     if "size" not in settings:
         raise InputError("a lattice needs a size, such as --size 14 or --size 6x6")
     if kind != "ring" and "alternation" not in settings:
@@ -91,7 +97,7 @@ def model_hamiltonian(model: str, chosen: ModelSites, settings: Settings) -> Gri
 def model_outline(model: str, chosen: ModelSites, settings: Settings) -> GridOutline | None:
     """None for a model that is small enough to be built at once."""
     size = len(chosen.sites.positions)
-    if size <= OUTLINED_ABOVE:
+    if size <= OUTLINED_ABOVE or "kmesh" in settings:
         return None
     nelec = electron_counts(chosen.electrons - settings.get("charge", 0), settings.get("spin"))
     types = np.array(list(chosen.types.values()) if chosen.types else ["C"] * size)
@@ -111,4 +117,7 @@ def _built(model: str, sites: Sites, types: list[str], settings: Settings) -> Gr
     parameters = {key: settings[key] for key in _PARAMETERS if key in settings}
     if types:
         parameters["types"] = types
-    return getattr(models, model)(sites, **parameters)
+    hamiltonian: GridHamiltonian = getattr(models, model)(sites, **parameters)
+    if "kmesh" in settings:
+        require_filled_bands(hamiltonian, settings.get("spin"))
+    return hamiltonian

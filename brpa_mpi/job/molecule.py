@@ -26,12 +26,16 @@ from brpa_mpi.scf.setup import Setup, spin_count
 _OPTIONAL_SHARE = 1 / 3  # of a rank's memory, for what the SCF keeps merely to save time
 
 
-def mole_of(atoms: Atoms, settings: Settings) -> Any:
-    """PySCF's Mole. Not collective."""
-    require_pyscf("a molecule")
-    for key in ("basis", "auxbasis", "ecp", "density_fit"):
+def check_names(settings: Settings, purpose: str) -> None:
+    require_pyscf(purpose)
+    for key in ("basis", "auxbasis", "ecp", "pseudo", "density_fit"):
         for name in names_in(settings[key] if key == "basis" else str(settings.get(key))):
             check_library_name(key, name)
+
+
+def mole_of(atoms: Atoms, settings: Settings) -> Any:
+    """PySCF's Mole. Not collective."""
+    check_names(settings, "a molecule")
     state, cartesian = molecular_state(atoms, settings), settings.get("cartesian", False)
     return build_mole(
         atoms, settings["basis"], settings.get("ecp"), state.charge, state.spin, cartesian

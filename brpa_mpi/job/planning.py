@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from brpa_mpi.correlation.algorithms import PAPER, PRODUCTION, choose_algorithm, cycle_cost
+from brpa_mpi.correlation.algorithms import BY_NAME, PRODUCTION, choose_algorithm, cycle_cost
 from brpa_mpi.correlation.workload import Cost, Transitions
 from brpa_mpi.errors import InputError
+from brpa_mpi.hamiltonian.periodic import PeriodicHamiltonian
 from brpa_mpi.job.spectrum import estimate_spectrum
 from brpa_mpi.models.outline import GridOutline
 from brpa_mpi.molecules.hamiltonian import MolecularHamiltonian
@@ -63,19 +64,22 @@ class Plan:
         # How often each step runs, in units of a cycle on the final grids.
         self._repeats = [self.cycles * (_EARLY_SAVING if sigma else 1)] * len(self._steps)
         self.holds_exchange = bool(
-            sigma and self._steps and holds_exchange((PRODUCTION | PAPER)[self.algorithm], work)
+            sigma and self._steps and holds_exchange(BY_NAME[self.algorithm], work)
         )
         if self.holds_exchange:
             held = replace(work, request=replace(work.request, held=True))
             self._steps = cycle_cost(self.algorithm, held)
             self._repeats[_EXCHANGE_STEP] = _HELD_EVALUATIONS
         self._hartree_fock = hartree_fock_cost(work, setup.breaks_symmetry)
+        self._is_periodic = isinstance(setup.hamiltonian, PeriodicHamiltonian)
+        mesh = setup.hamiltonian.mesh
+        self._copies = 2 * len(mesh) if mesh else 1  # of a real matrix, in each of the SCF's
 
     def _peak(self, ranks_counted: int) -> float:
         """Whole matrices are on a node once, and those that the SCF works on are split by rows."""
         setup, ranks, sigma = self._setup, self._ranks, self._setup.request.sigma
-        matrix = 8.0 * setup.spins * setup.hamiltonian.size**2
-        depth = history_depth(setup.spins * setup.hamiltonian.size**2)
+        elements = setup.spins * setup.hamiltonian.size**2 * self._copies
+        matrix, depth = 8.0 * elements, history_depth(elements)
         shared, private = setup.hamiltonian.memory(ranks)
         always = _INTERPRETER + Cost(
             shared_bytes=shared + matrix * (1 + 2 * sigma + 2 * self.holds_exchange),
@@ -83,7 +87,7 @@ class Plan:
             private_bytes=private,
         )
         diagonalisation = Cost(shared_bytes=4 * matrix)  # LAPACK's copies and workspace
-        hartree_fock = self._hartree_fock.work
+        hartree_fock = Cost() if self._is_periodic else self._hartree_fock.work
         if isinstance(molecule := setup.hamiltonian, MolecularHamiltonian):
             stored, own = molecule.mean_field_memory(ranks)
             hartree_fock += Cost(shared_bytes=stored, private_bytes=own)
@@ -107,9 +111,10 @@ class Plan:
         split, serial = spins * _BRUECKNER_PRODUCTS * cycles * size**3 / min(ranks, size), 0.0
         steps = list(zip(self._steps, self._repeats, strict=True))
         diagonalisations = [(size, cycles)]
-        if isinstance(hamiltonian, MolecularHamiltonian):
-            potentials, serial = hamiltonian.mean_field_cost(ranks)
-            split += potentials
+        if hamiltonian.mesh:  # rank 0 has the matrices of the cycle
+            split, serial = 0.0, 2 * self._copies * spins * _BRUECKNER_PRODUCTS * cycles * size**3
+        if mean_field := hamiltonian.mean_field_cost(ranks):
+            split, serial = split + mean_field[0], serial + mean_field[1]
         else:
             steps.append((self._hartree_fock.work, 1))
             diagonalisations += self._hartree_fock.diagonalisations
@@ -134,6 +139,8 @@ class Plan:
         work, sigma = self._work, self._setup.request.sigma
         gathered = work.spins * _BRUECKNER_GATHERED * self.cycles * sigma
         matrices: float = gathered * self._setup.hamiltonian.size**2
+        if self._is_periodic:  # its steps exchange little but their blocks of L
+            return 8.0 * matrices * self._copies * (1 - 1 / nodes)
         if self._steps and work.screened:
             # A step of the screening refills, twice, the matrices that the node's strips meet.
             # The exchange then needs all M of them.

@@ -104,6 +104,7 @@ def quantity(units: Mapping[str, float], bare: float) -> Callable[[Any], float]:
 
 
 length = quantity(LENGTHS, ANGSTROM)
+radius = quantity(LENGTHS, 1.0)  # rs, which the field always gives in bohr
 energy = quantity(ENERGIES, 1.0)
 slope = quantity(_SLOPES, 1 / ANGSTROM)
 

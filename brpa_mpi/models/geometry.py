@@ -69,10 +69,10 @@ def distances(first: Array, second: Array) -> Array:
     )
 
 
-def by_rows(size: int, rows_of: Callable[[slice], Array]) -> Array:
-    """A square matrix, in blocks of rows: whole temporaries would take most time and memory."""
-    matrix = np.empty((size, size))
-    for rows in blocks(size, max(1, _ELEMENTS_IN_CACHE // size)):
+def by_rows(shape: tuple[int, ...], rows_of: Callable[[slice], Array]) -> Array:
+    """A matrix, in blocks of rows: whole temporaries would take most time and memory."""
+    matrix = np.empty(shape)
+    for rows in blocks(shape[0], max(1, _ELEMENTS_IN_CACHE // shape[1])):
         matrix[rows] = rows_of(rows)
     return matrix
 

@@ -32,12 +32,12 @@ def hydrogen(
 ) -> GridHamiltonian:
     """One 1s orbital at each of `positions`, in bohr. `spin` is 2S, by default the lowest."""
     sites = Sites.at(positions)
-    nelec = electron_counts(len(sites.positions) - charge, spin)
+    nelec = electron_counts(sites.rows - charge, spin)
     r = sites.between_others()
-    levels = by_rows(len(r), lambda rows: level_shift(r[rows])).sum(axis=1) - 0.5
-    h = by_rows(len(r), lambda rows: 0.0 - hopping(r[rows]))
-    v = by_rows(len(r), lambda rows: interaction(r[rows]))
+    levels = by_rows(r.shape, lambda rows: level_shift(r[rows])).sum(axis=1) - 0.5
+    h = by_rows(r.shape, lambda rows: 0.0 - hopping(r[rows]))
+    v = by_rows(r.shape, lambda rows: interaction(r[rows]))
     np.fill_diagonal(h, levels)
     np.fill_diagonal(v, ON_SITE)
     repulsion = float(np.reciprocal(r, out=r).sum()) / 2
-    return GridHamiltonian(h, sites.kernel(v), nelec, e0=repulsion)
+    return sites.hamiltonian(h, v, nelec, repulsion)

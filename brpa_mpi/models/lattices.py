@@ -42,7 +42,7 @@ def lattice(
         raise InputError(f"bond must lie between {CLOSEST_APPROACH} and 1e6 bohr, not {bond:g}")
     vectors, offsets = (bond * np.array(part, dtype=float) for part in LATTICES[kind])
     extents, wraps = (
-        _per_axis(kind, *x, len(vectors)) for x in (("size", size), ("periodic", periodic))
+        per_axis(kind, *x, len(vectors)) for x in (("size", size), ("periodic", periodic))
     )
     if not all(isinstance(extent, int) and extent >= 1 for extent in extents):
         raise InputError(f"size must hold positive whole numbers, not {size}")
@@ -73,7 +73,7 @@ def lattice(
     )
 
 
-def _per_axis(kind: str, name: str, value: int | Sequence[int], axes: int) -> tuple[int, ...]:
+def per_axis(kind: str, name: str, value: int | Sequence[int], axes: int) -> tuple[int, ...]:
     values = tuple(np.atleast_1d(np.array(value, dtype=object)).tolist())
     if len(values) not in (1, axes):
         raise InputError(f"a {kind} lattice has {axes} axes, but {name} has {len(values)} values")

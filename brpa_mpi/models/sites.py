@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brpa_mpi.arrays import Array
+from brpa_mpi.hamiltonian.grid import GridHamiltonian
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.hamiltonian.layout import Layout
 from brpa_mpi.hamiltonian.structure import detect_kernel
@@ -60,17 +61,25 @@ class Sites:
 
     @cached_property
     def distances(self) -> Array:
-        return by_rows(len(self.positions), self.distances_from)
+        return by_rows((len(self.positions),) * 2, self.distances_from)
+
+    @property
+    def rows(self) -> int:
+        """How many rows of its matrices a model builds."""
+        return len(self.positions)
 
     def between_others(self) -> Array:
         """A new matrix of the distances, with infinity from a site to itself."""
-        r = by_rows(len(self.positions), self.distances_from)
+        r = by_rows((self.rows, len(self.positions)), self.distances_from)
         np.fill_diagonal(r, np.inf)
         return r
 
     def kernel(self, v: Array) -> Kernel:
         """The fastest kernel for a symmetric V, which may or may not follow the lattice."""
         return detect_kernel(v, lambda: self.layout or find_layout(self.positions))
+
+    def hamiltonian(self, h: Array, v: Array, nelec: tuple[int, int], e0: float) -> GridHamiltonian:
+        return GridHamiltonian(h, self.kernel(v), nelec, e0)
 
 
 def find_layout(positions: Array) -> Layout | None:

@@ -38,14 +38,14 @@ def _neutralised(
     sites: Sites, h: Array, u: float | Array, v: Array, charge: int, spin: int | None, cores: Array
 ) -> GridHamiltonian:
     """`v` has a zero diagonal. It and `h` are completed in place."""
-    nelec = electron_counts(int(cores.sum()) - charge, spin)
+    nelec = electron_counts(int(cores[: len(h)].sum()) - charge, spin)
     attraction = v * cores
     np.fill_diagonal(h, h.diagonal() - attraction.sum(axis=1))
-    repulsion = np.multiply(attraction, cores[:, None], out=attraction).sum() / 2
+    repulsion = np.multiply(attraction, cores[: len(h), None], out=attraction).sum() / 2
     del attraction
     v += 0.0 * u  # the signs of zeros enter the fingerprint of a stored file
     np.fill_diagonal(v, u)
-    return GridHamiltonian(h, sites.kernel(v), nelec, e0=repulsion)
+    return sites.hamiltonian(h, v, nelec, repulsion)
 
 
 def hubbard(
@@ -72,7 +72,7 @@ def hubbard(
     sites = Sites.at(sites)
     bonds = sites.between_others()
     size = len(bonds)
-    bonds /= bonds.min() if size > 1 else 1.0
+    bonds /= bonds.min() if bonds.size > 1 else 1.0
     second = _second_distance(bonds) if t2 else 0.0
 
     def hopping(d: Array) -> Array:
@@ -81,11 +81,11 @@ def hubbard(
     def interaction(d: Array) -> Array:
         return v * np.where(d <= _NEIGHBOUR, 1.0, (d <= v_range * (1 + 1e-4)) / d)
 
-    h = by_rows(size, lambda rows: hopping(bonds[rows]))
+    h = by_rows(bonds.shape, lambda rows: hopping(bonds[rows]))
     # RandomState, unlike Generator, promises the same numbers in every NumPy release.
     np.fill_diagonal(h, disorder * (np.random.RandomState(seed % 2**32).random_sample(size) - 0.5))
-    between = by_rows(size, lambda rows: interaction(bonds[rows]))
-    return _neutralised(sites, h, u, between, charge, spin, np.ones(size))
+    between = by_rows(bonds.shape, lambda rows: interaction(bonds[rows]))
+    return _neutralised(sites, h, u, between, charge, spin, np.ones(bonds.shape[1]))
 
 
 def _second_distance(bonds: Array) -> float:
@@ -125,9 +125,9 @@ def ppp(
         )
     sites = Sites.at(sites)
     r = sites.between_others()
-    if len(r) > 1:
+    if r.size > 1:
         check_shortest_bond(r.min())
-    indices = type_indices(["C"] * len(r) if types is None else types, len(r))
+    indices = type_indices(["C"] * r.shape[1] if types is None else types, r.shape[1])
     cores, levels, on_site = site_parameters(indices, u)
 
     def hopping(rows: slice) -> Array:
@@ -142,6 +142,6 @@ def ppp(
         mean_u = np.add.outer(on_site[rows], on_site) / 2 if indices.any() else u
         return np.asarray(INTERACTIONS[interaction](mean_u, r[rows]))
 
-    h = by_rows(len(r), hopping)
+    h = by_rows(r.shape, hopping)
     np.fill_diagonal(h, levels)
-    return _neutralised(sites, h, on_site, by_rows(len(r), repulsion), charge, spin, cores)
+    return _neutralised(sites, h, on_site, by_rows(r.shape, repulsion), charge, spin, cores)

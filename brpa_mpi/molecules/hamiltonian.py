@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, adjoint
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.factorised import decompose, integral_threshold, transform, unpack
@@ -44,8 +44,8 @@ def fixed_basis(orbitals: Array, overlap: Array) -> Array:
     A checkpoint then means the same in a later run, whose degenerate orbitals differ.
     """
     seed = np.random.RandomState(0).standard_normal(orbitals.shape)
-    rotation, triangle = np.linalg.qr(orbitals.T @ overlap @ seed)
-    return orbitals @ (rotation * np.sign(triangle.diagonal()))
+    rotation, triangle = np.linalg.qr(adjoint(orbitals) @ overlap @ seed)
+    return orbitals @ (rotation * np.sign(triangle.diagonal().real))
 
 
 class MolecularHamiltonian(Hamiltonian):
@@ -192,10 +192,6 @@ class MolecularHamiltonian(Hamiltonian):
         return flops(self.coulomb_exchange.pairs, self.kernel.size, left, right)
 
     def mean_field_cost(self, ranks: int) -> tuple[float, float]:
-        """The time of the SCF and of later Fock matrices on so many ranks, in DGEMM flops.
-
-        The first part is that of the potentials, and the second that of the rest, on rank 0.
-        """
         integrals = self.coulomb_exchange
         on_rank_0 = SCF_CYCLES * _FLOPS_OF_A_CYCLE * len(set(self.nelec)) * self.size**3
         return integrals.flops(ranks) + grid_flops(integrals, ranks), on_rank_0

@@ -17,7 +17,7 @@ def check_kind(mf: Any) -> None:
 
     name = type(mf).__name__
     if hasattr(getattr(mf, "mol", None), "lattice_vectors"):
-        raise InputError(f"{name} is periodic; only molecules are supported")
+        raise InputError(f"{name} is periodic, and this serves molecules alone")
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         raise InputError(
             f"{name} is not supported: mf must be an RHF, UHF, ROHF, RKS or UKS object "
@@ -64,6 +64,8 @@ def working_copy(mf: Any) -> Any:
         if getattr(own, name, None) is not None:
             setattr(own, name, copy.copy(getattr(own, name)))
     if hasattr(getattr(own, "with_df", None), "_rsh_df"):
+        if own.with_df.auxmol is None:  # integrals that the user gave, which a copy leaves out
+            own.with_df._cderi = (getattr(mf, "_scf", None) or mf).with_df._cderi
         own.with_df._rsh_df = dict(own.with_df._rsh_df)
     for name in {"with_dftd3", "with_dftd4"} & set(vars(own)):  # the wrappers of those packages
         setattr(own, name, None)

@@ -11,7 +11,7 @@ from brpa_mpi.molecules.bases import Basis, contracted, library_shells, name_for
 from brpa_mpi.molecules.pseudopotentials import family_ecp, library_entry, needs_ecp
 
 MOST_BASIS_FUNCTIONS = 5000
-_MOST_SCF_CYCLES = 100
+MOST_SCF_CYCLES = 100
 _XC_FLAGS_HAVE_EXC = 1  # of libxc
 
 
@@ -35,22 +35,28 @@ def build_mole(
     """PySCF's Mole. `ecp` is a name, "none", or None for the one that the basis was made for."""
     from pyscf import gto
 
-    names = basis_names(atoms, basis)
-    mol = gto.M(
-        atom=list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)),
-        unit="bohr",
-        basis=pyscf_name(basis) if isinstance(basis, str) else _by_label(names),
-        ecp=_potentials(names, ecp),
-        cart=cartesian,
-        spin=None,
-        verbose=0,
-    )
+    mol = gto.M(**basis_arguments(atoms, basis, ecp), cart=cartesian)
     if mol.nao > MOST_BASIS_FUNCTIONS:
         raise InputError(f"{mol.nao} basis functions, but the limit is {MOST_BASIS_FUNCTIONS}")
     mol.charge = charge
     up, down = electron_counts(int(mol.atom_charges().sum()) - charge, spin)
     mol.spin = up - down
     return mol
+
+
+def basis_arguments(
+    atoms: Atoms, basis: Basis, ecp: str | None, with_ecp: bool = True
+) -> dict[str, Any]:
+    """What PySCF's molecules and cells are both made from."""
+    names = basis_names(atoms, basis)
+    return {
+        "atom": list(zip(atoms.symbols, atoms.positions.tolist(), strict=True)),
+        "unit": "bohr",
+        "basis": pyscf_name(basis) if isinstance(basis, str) else _by_label(names),
+        "ecp": _potentials(names, ecp) if with_ecp else {},
+        "spin": None,
+        "verbose": 0,
+    }
 
 
 def basis_names(atoms: Atoms, basis: Basis) -> dict[str, str]:
@@ -120,11 +126,15 @@ def build_mean_field(mol: Any, reference: str, spins: int) -> Any:
     else:
         from pyscf import dft
 
-        mf = (dft.uks.UKS if spins == 2 else dft.rks.RKS)(mol)
-        mf.xc, mf.nlc = _functional(reference)
-        # These corrections depend on the geometry alone, so they leave the orbitals as they are.
-        mf.do_disp = mf.do_gcp = lambda *_: False
-    mf.chkfile, mf.max_cycle = None, _MOST_SCF_CYCLES
+        mf = with_functional((dft.uks.UKS if spins == 2 else dft.rks.RKS)(mol), reference)
+    mf.chkfile, mf.max_cycle = None, MOST_SCF_CYCLES
+    return mf
+
+
+def with_functional(mf: Any, name: str) -> Any:
+    mf.xc, mf.nlc = _functional(name)
+    # These corrections depend on the geometry alone, so they leave the orbitals as they are.
+    mf.do_disp = mf.do_gcp = lambda *_: False
     return mf
 
 

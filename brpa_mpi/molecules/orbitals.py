@@ -77,10 +77,15 @@ def _potential(mf: Any, core: Array, density: Array) -> Array:
 
 
 def _is_as_solved(mf: Any, core: Array, density: Array) -> bool:
-    """Whether mf still holds what its SCF wrote to the chkfile, for the same Hamiltonian.
+    """Whether mf holds its SCF's solution, for the same Hamiltonian.
 
     That spares a Fock matrix, which can take longer than the whole correlation.
     """
+    return holds_stored_solution(mf) and abs(mf.scf_summary["e1"] - np.sum(density * core)) < 1e-9
+
+
+def holds_stored_solution(mf: Any) -> bool:
+    """Whether mf still holds what its converged SCF wrote to the chkfile."""
     from pyscf import scf
 
     summary, methods = mf.scf_summary, ("get_fock", "get_veff", "energy_elec")
@@ -93,8 +98,7 @@ def _is_as_solved(mf: Any, core: Array, density: Array) -> bool:
     except OSError:
         return False
     names = "mo_coeff", "mo_energy", "mo_occ"
-    unchanged = all(np.array_equal(stored.get(name, ()), getattr(mf, name)) for name in names)
-    return unchanged and abs(summary["e1"] - np.sum(density * core)) < 1e-9
+    return all(np.array_equal(stored.get(name, ()), getattr(mf, name)) for name in names)
 
 
 def _require_equal(method: str, found: Any, expected: Any) -> None:

@@ -44,6 +44,11 @@ def run_reference(
     return orbitals, hamiltonian.finish_reference(runtime, orbitals, e_hf)
 
 
+def scf_thresholds(tol: float, electrons: int) -> Thresholds:
+    electrons = max(electrons, 1)
+    return Thresholds(tol, budget.REFERENCE.allowed(tol * electrons) / (_SLOPE * electrons**0.5))
+
+
 def _converge(
     hamiltonian: MolecularHamiltonian,
     find_minimum: bool,
@@ -52,13 +57,11 @@ def _converge(
     save: Callable[[Orbitals], None],
 ) -> tuple[Orbitals, float | None]:
     integrals, basis = hamiltonian.coulomb_exchange, hamiltonian.basis
-    electrons = max(sum(hamiltonian.nelec), 1)
-    allowed = budget.REFERENCE.allowed(integrals.tol * electrons)
-    thresholds = Thresholds(integrals.tol, allowed / (_SLOPE * electrons**0.5))
+    thresholds = scf_thresholds(integrals.tol, sum(hamiltonian.nelec))
     with Crew(runtime.team) as crew:
         potentials = Potentials(integrals, runtime, crew)
-        poll = crew.enlist(runtime.poll)
-        journal = _Journal(hamiltonian, runtime, crew.enlist(save), poll)
+        poll, keep = crew.enlist(runtime.poll), crew.enlist(save)
+        journal = Journal(runtime, lambda mf: keep(orbitals_of(mf, basis)), poll)
 
         def solve() -> tuple[Orbitals, float | None]:
             solver = Solver(potentials, thresholds, journal.record, runtime.log)
@@ -83,17 +86,13 @@ def _converge(
         return crew.lead(solve)
 
 
-class _Journal:
-    """On rank 0: logs each cycle, and saves its orbitals when a checkpoint is due."""
+class Journal:
+    """On rank 0: logs each cycle, and hands its mf to `save` when a checkpoint is due."""
 
     def __init__(
-        self,
-        hamiltonian: MolecularHamiltonian,
-        runtime: Runtime,
-        save: Callable[[Orbitals], None],
-        poll: Callable[[], None],
+        self, runtime: Runtime, save: Callable[[Any], None], poll: Callable[[], None]
     ) -> None:
-        self._basis, self._runtime, self._save, self._poll = hamiltonian.basis, runtime, save, poll
+        self._runtime, self._save, self._poll = runtime, save, poll
         self._cycles = 0
         self._saved = time.monotonic()
         self._newest: Any = None
@@ -113,5 +112,5 @@ class _Journal:
 
     def save(self) -> None:
         if self._newest is not None:
-            self._save(orbitals_of(self._newest, self._basis))
+            self._save(self._newest)
             self._saved, self._newest = time.monotonic(), None

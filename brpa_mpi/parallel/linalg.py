@@ -15,6 +15,7 @@ from scipy.linalg import get_lapack_funcs
 
 from brpa_mpi.arrays import Array, blocks
 from brpa_mpi.parallel import placement, scalapack, scalapack_library
+from brpa_mpi.parallel.blocks import Blocks
 from brpa_mpi.parallel.placement import ALONE, Placement, grid_shape
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.threads import pooled_cores, serial_lapack
@@ -28,9 +29,13 @@ _MESSAGE_FLOPS = 9e4  # 2 microseconds at 45 Gflop/s
 
 
 def eigh(rows: Rows, parts: Array) -> tuple[Array, Array]:
-    """values[matrix, p] in rising order, and the whole vectors[matrix, x, p]."""
+    """values[matrix, p] in rising order, and the whole vectors[matrix, x, p].
+
+    Matrices on a mesh have a further axis k, and always stay with rank 0.
+    """
     team = rows.team
-    if rows.size < placement.LARGE_SIZE and not (team.comm and scalapack_library.is_forced(team)):
+    small = rows.size < placement.LARGE_SIZE
+    if parts.ndim > 3 or (small and not (team.comm and scalapack_library.is_forced(team))):
         matrices = rows.whole(parts)
         with serial_lapack():
             return team.on_root(lambda: np.linalg.eigh(matrices), shared=True)
@@ -56,6 +61,8 @@ def is_positive_definite(rows: Rows, parts: Array) -> Array:
 
 def log_determinants(rows: Rows, parts: Array, symmetric: bool = False) -> Array:
     """ln |det| of each matrix: 2/3 N^3, or half of that if it is Hermitian (`symmetric`)."""
+    if isinstance(rows, Blocks):
+        return rows.summed(np.linalg.slogdet(parts).logabsdet)
     logarithms = np.zeros(len(parts))
     for batch, places in _batches(rows, parts):
         own = places.from_rows(parts[batch])

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from brpa_mpi.arrays import Array, blocks, even_width
+from brpa_mpi.arrays import Array, adjoint, blocks, even_width
 from brpa_mpi.parallel.team import Team
 
 # Rows that are worked on together: enough for GEMM, when stacked over times or nodes.
@@ -23,11 +23,13 @@ FEW_RANKS = 4
 class Rows:
     """How `size` rows are divided. Unless `split`, rank 0 has them all.
 
-    Methods are collective unless they say not.
+    Methods are collective unless they say not. On a mesh there is a complex matrix for each of the
+    `cells` k-points, transposes are adjoints, and sums are for one cell.
     """
 
-    def __init__(self, team: Team, size: int, split: bool = True) -> None:
-        self.team, self.size, self.split = team, size, split
+    def __init__(self, team: Team, size: int, split: bool = True, cells: int = 1) -> None:
+        self.team, self.size, self.split, self.cells = team, size, split, cells
+        self.order = size * cells  # of the matrix that all these stand for
         ranks = np.arange(team.size + 1)
         self._width = even_width(size, BLOCK_ROWS) if size > BLOCK_ROWS else max(size, 1)
         if not split:
@@ -42,13 +44,18 @@ class Rows:
         self.slabs = [slice(*ends) for ends in pairwise(bounds.tolist())]
         self.own = self.slabs[team.rank]
 
+    @classmethod
+    def on_mesh(cls, team: Team, size: int, cells: int) -> "Rows":
+        """A cell's matrices are small, so rank 0 has all their rows. Not collective."""
+        return cls(team, size, False, cells)
+
     def __len__(self) -> int:
         """How many rows this rank has."""
         return self.own.stop - self.own.start
 
     def resized(self, size: int) -> "Rows":
         """The same kind of division, for a matrix with `size` rows. Not collective."""
-        return Rows(self.team, size, self.split)
+        return Rows(self.team, size, self.split, self.cells)
 
     def blocks(self) -> list[tuple[slice, slice]]:
         """This rank's blocks: the place of each in the whole, and in the part. Not collective."""
@@ -87,15 +94,24 @@ class Rows:
     def diagonal(self, part: Array) -> Array:
         return self.vector(np.diagonal(part, self.own.start, -2, -1))
 
+    def trace(self, part: Array) -> Array:
+        return self.diagonal(part).sum(axis=-1)
+
+    def largest(self, values: Array) -> float:
+        """Of the values of all ranks, none of which is negative."""
+        return max(self.team.gather(float(values.max(initial=0))))
+
     def dot(self, first: Array, second: Array) -> float:
         """The sum of the elementwise product of two parts, in the same order on any ranks."""
-        return float(self.vector(np.vecdot(first, second)).sum())
+        return float(self.vector(np.vecdot(first, second).real).sum()) / self.cells
 
     def transposed(self, part: Array) -> Array:
         """The part of the transposes of square matrices."""
         shapes = [(*part.shape[:-2], x.stop - x.start, len(self)) for x in self.slabs]
         columns = self.team.all_to_all([part[..., slab] for slab in self.slabs], shapes)
-        return np.concatenate([x.mT for x in columns], axis=-1, out=np.empty_like(part, order="C"))
+        return np.concatenate(
+            list(map(adjoint, columns)), axis=-1, out=np.empty_like(part, order="C")
+        )
 
     def reduce_scatter(self, term: Array) -> Array:
         """The part of a sum over ranks, to which this one adds a whole `term` of its own."""

@@ -42,6 +42,11 @@ class Sums(NamedTuple):
     def of_energies(cls, *energies: float) -> "Sums":
         return cls(np.array(energies, dtype=float), np.zeros((0, 0, 0)))
 
+    @classmethod
+    def of_vector(cls, *arrays: Array) -> "Sums":
+        """Small arrays that all ranks need whole, end to end. A complex number fills two."""
+        return cls(np.concatenate([x.ravel().view(float) for x in arrays]), np.zeros((0, 0, 0)))
+
 
 @dataclass
 class Runtime:

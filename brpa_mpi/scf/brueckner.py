@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from brpa_mpi import budget
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, adjoint
 from brpa_mpi.correlation.interface import Algorithm, Correlation, SeparableAlgorithm
 from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.errors import ConvergenceError, SolutionError
@@ -14,11 +14,10 @@ from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.result import Cycle, HeldExchange, Snapshot
 from brpa_mpi.scf import space
 from brpa_mpi.scf.held_exchange import ExchangeModel, holds_exchange
-from brpa_mpi.scf.mixing import Damping, Mixer
+from brpa_mpi.scf.mixing import DAMPINGS, Damping, Mixer
 from brpa_mpi.scf.response import expected_response
 from brpa_mpi.scf.setup import Setup
 
-_DAMPINGS = (Damping(), Damping(0.5, 0.1), Damping(0.2, 0.4))  # each serves if the last stalls
 _PATIENCE = 8  # cycles without progress that count as a stall
 _EARLY_ABOVE = 100  # times the error of an early cycle: the next residual should still dwarf it
 _RESPONSE_ERROR = 0.02  # of the residual, about what a cycle gains at best
@@ -31,7 +30,9 @@ def self_energy(rows: Rows, sigma: Array, channel: Channel, blocks: str) -> Arra
     """
     occupied, virtual = channel.occupied, channel.virtual
     sigma_vo = space.matrix_elements(rows, virtual, sigma, occupied)
-    coupling = rows.part(virtual) @ rows.resized(virtual.shape[1]).whole(sigma_vo) @ occupied.T
+    coupling = (
+        rows.part(virtual) @ rows.resized(virtual.shape[-1]).whole(sigma_vo) @ adjoint(occupied)
+    )
     half = coupling if blocks == "occupied-virtual" else (sigma + coupling) / 2
     return half + rows.transposed(half)
 
@@ -60,7 +61,7 @@ class BruecknerCycle:
         self._setup, self._algorithm, self._active = setup, algorithm, active
         self._hamiltonian, self._rows = setup.hamiltonian, active.site_rows
         self._tol, self._electrons = setup.options.tol, sum(setup.hamiltonian.nelec)
-        self._dampings = iter(_DAMPINGS)
+        self._dampings = iter(DAMPINGS)
         focks = active.project(space.matrices(self._rows, start.orbitals))
         self._mixer = self._new_mixer(focks, next(self._dampings))
         self._anticipates = setup.workload.on_grid  # where a Fock matrix costs next to nothing

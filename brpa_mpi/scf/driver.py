@@ -16,7 +16,6 @@ from brpa_mpi.correlation.algorithms import (
 from brpa_mpi.correlation.interface import Algorithm
 from brpa_mpi.errors import AccuracyError, ConvergenceError, SolutionError
 from brpa_mpi.hamiltonian.base import Hamiltonian
-from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.result import Cycle, Orbitals, Result, Snapshot
 from brpa_mpi.scf import report, space
@@ -215,8 +214,9 @@ class Driver:
     def _result(self, state: Snapshot, found: _Outcome, acfd: float | None, resumed: int) -> Result:
         assert state.reference is not None and state.e_hf is not None
         nelec, orbitals = self._hamiltonian.nelec, found.orbitals
-        rows = Rows(self._team, self._hamiltonian.size)
-        one_basis = not self._hamiltonian.spin_dependent
+        rows, mesh = self._hamiltonian.rows(self._team), self._hamiltonian.mesh
+        # <S^2> is no quantity of a cell, and needs one basis for both spins.
+        has_spin = not (self._hamiltonian.spin_dependent or mesh)
         return Result(
             method=self._options.method,
             algorithm=self._algorithm_used,
@@ -235,12 +235,13 @@ class Driver:
             e_same_spin=float(found.direct + found.exchange - found.opposite_spin),
             e_opposite_spin=float(found.opposite_spin),
             gap=space.gap(orbitals, nelec),
-            spin_squared=space.spin_squared(rows, orbitals, nelec) if one_basis else np.nan,
+            spin_squared=space.spin_squared(rows, orbitals, nelec) if has_spin else np.nan,
             mo_energy=_both_spins(orbitals.energy),
             mo_coeff=_both_spins(orbitals.coeff),
             hf_mo_energy=_both_spins(state.reference.energy),
             self_energy=None if found.self_energy is None else _both_spins(found.self_energy),
             history=tuple(self._history),
+            kpoints=mesh.points if mesh else None,
         )
 
 

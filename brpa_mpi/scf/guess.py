@@ -12,7 +12,7 @@ from brpa_mpi.result import Orbitals
 from brpa_mpi.scf.space import diagonalise, has_gap
 
 # Levels this close, as a fraction of the width, are degenerate but for rounded coordinates.
-_SAME_LEVEL = 2e-6
+SAME_LEVEL = 2e-6
 # A degenerate shell on a smaller share of the sites consists of edge or defect states.
 _LOCALISED = 0.7
 _MOST_BONDS = 12  # of a site, as in close packing
@@ -53,7 +53,7 @@ def symmetric_start(hamiltonian: Hamiltonian, rows: Rows, spins: int) -> tuple[O
     first = None
     for guess in hamiltonian.guess_parts(rows):
         orbitals = _orbitals_of(rows, guess[:spins])
-        if rows.team.broadcast(has_gap(orbitals, hamiltonian.nelec, _SAME_LEVEL)):
+        if rows.team.broadcast(has_gap(orbitals, hamiltonian.nelec, SAME_LEVEL)):
             return orbitals, True
         first = first or (guess[:spins], orbitals)
     assert first
@@ -68,12 +68,12 @@ def has_closed_shell(hamiltonian: Hamiltonian) -> bool:
     """Whether a restricted start has a gap. For small systems: each rank works alone."""
     rows = Rows(Team(), hamiltonian.size)
     starts = (diagonalise(rows, guess[:1]) for guess in hamiltonian.guess_parts(rows))
-    return any(has_gap(start, hamiltonian.nelec, _SAME_LEVEL) for start in starts)
+    return any(has_gap(start, hamiltonian.nelec, SAME_LEVEL) for start in starts)
 
 
 def _refuse_open_shell(orbitals: Orbitals, filled: int) -> None:
     levels, coeff = orbitals.energy[0], orbitals.coeff[0]
-    resolution = _SAME_LEVEL * np.ptp(levels) + 1e-14 * np.abs(levels).max()
+    resolution = SAME_LEVEL * np.ptp(levels) + 1e-14 * np.abs(levels).max()
     closed = np.concatenate([[0], np.flatnonzero(np.diff(levels) > resolution) + 1, [len(levels)]])
     below, above = closed[closed < filled][-1], closed[closed > filled][0]
     density = np.vecdot(coeff[:, below:above], coeff[:, below:above])
@@ -87,17 +87,21 @@ def _refuse_open_shell(orbitals: Orbitals, filled: int) -> None:
 
 
 def antiferromagnetic_start(hamiltonian: GridHamiltonian, rows: Rows) -> Orbitals:
-    """Add a field that alternates in sign along the strongest bonds, and between the spins."""
-    bonds = np.abs(rows.part(hamiltonian.h)) * (1 - rows.identity())
+    """Add a staggered field, of opposite signs for the two spins."""
+    field = staggered_field(rows, hamiltonian.h, hamiltonian.kernel.diagonal)
+    return diagonalise(rows, next(hamiltonian.guess_parts(rows)) + np.array([-field, field]))
+
+
+def staggered_field(rows: Rows, h: Array, on_site: Array) -> Array:
+    """This rank's part of a diagonal matrix whose sign alternates along the strongest bonds."""
+    bonds = np.abs(rows.part(h)) * (1 - rows.identity())
     strongest = np.argsort(-bonds, axis=1, kind="stable")[:, :_MOST_BONDS]
     # A link from each site to the first joins those that no bond does.
     partners = np.pad(strongest, ((0, 0), (1, 0)))
     strengths = rows.vector(np.take_along_axis(bonds, partners, axis=1).T)
     partners = rows.vector(partners.T)
     signs = rows.team.on_root(lambda: _alternating_signs(partners, strengths))
-    on_site = np.abs(rows.diagonal(rows.part(hamiltonian.v)))
-    field = rows.identity() * signs * (on_site + strengths.max()) / 2
-    return diagonalise(rows, next(hamiltonian.guess_parts(rows)) + np.array([-field, field]))
+    return rows.identity() * signs * (np.abs(on_site) + strengths.max()) / 2
 
 
 def _alternating_signs(partners: Array, strengths: Array) -> Array:

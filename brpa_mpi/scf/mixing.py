@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, adjoint
 from brpa_mpi.diis import Diis
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.scf import space
@@ -26,6 +26,9 @@ class Damping:
         return f"damping to {self.mixing:g} and a level shift of {self.level_shift:g} bandwidths"
 
 
+DAMPINGS = (Damping(), Damping(0.5, 0.1), Damping(0.2, 0.4))  # each serves if the last stalls
+
+
 def history_depth(elements: int) -> int:
     """How many steps DIIS keeps, for Fock matrices with so many elements in all."""
     return int(np.clip(_HISTORY_BYTES // (16 * elements), _SHORTEST_HISTORY, _LONGEST_HISTORY))
@@ -43,7 +46,7 @@ class Mixer:
         self.focks = np.array(focks)  # F_in
         self.best = self.focks  # the F_in with the least residual so far
         self._rows, self._counts, self._damping, self._patience = rows, counts, damping, patience
-        depth = history_depth(len(focks) * rows.size**2)
+        depth = history_depth(len(focks) * rows.size * rows.order)
         self._diis = Diis(depth, damping.mixing, rows.team.sum)
         self._least = self._milestone = np.inf
         self._idle = 0
@@ -80,10 +83,10 @@ class Mixer:
         rows = self._rows
         spins = zip(change, *space.diagonalise(rows, self.focks), self._counts, strict=False)
         for matrix, energy, coeff, count in spins:
-            occupied, virtual, holes = coeff[:, :count], coeff[:, count:], rows.resized(count)
+            occupied, virtual, holes = coeff[..., :count], coeff[..., count:], rows.resized(count)
             shift = self._damping.level_shift * np.ptp(energy) + 1e-300
-            held = shift / (shift + energy[count:] - energy[holes.own, None])
+            held = shift / (shift + energy[..., None, count:] - energy[..., holes.own, None])
             rotation = holes.whole(held * space.matrix_elements(rows, occupied, matrix, virtual))
-            removed = rows.part(occupied) @ rotation @ virtual.T
+            removed = rows.part(occupied) @ rotation @ adjoint(virtual)
             matrix -= removed + rows.transposed(removed)
         return change

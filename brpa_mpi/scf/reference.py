@@ -4,10 +4,12 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
-from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.hamiltonian.lattice import LatticeHamiltonian
+from brpa_mpi.hamiltonian.plane_waves import ElectronGas
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.result import Cycle, Orbitals
 from brpa_mpi.scf.hartree_fock import HartreeFock
+from brpa_mpi.scf.mesh_reference import MeshHartreeFock
 from brpa_mpi.scf.setup import Setup
 from brpa_mpi.scf.space import determinant
 
@@ -29,7 +31,7 @@ def given_reference(
     """The orbitals and their Hartree-Fock energy. Collective."""
     orbitals, e_hf = given(runtime, guess, save)
     if e_hf is None:
-        rows = Rows(runtime.team, setup.hamiltonian.size)
+        rows = setup.hamiltonian.rows(runtime.team)
         e_hf = determinant(setup.hamiltonian, rows, orbitals).energy
     return orbitals, e_hf
 
@@ -42,7 +44,9 @@ def hartree_fock_reference(
     save: SaveOrbitals,
 ) -> tuple[Orbitals, float]:
     """As `given_reference`. `record` gets each cycle."""
-    saved = time.monotonic()
+    hamiltonian, saved = setup.hamiltonian, time.monotonic()
+    if isinstance(hamiltonian, ElectronGas):
+        return hamiltonian.reference(runtime.team)
 
     def on_cycle(cycle: Cycle, orbitals: Orbitals) -> None:
         nonlocal saved
@@ -53,8 +57,11 @@ def hartree_fock_reference(
             save(orbitals)
             saved = time.monotonic()
 
-    solver = HartreeFock(setup.hamiltonian, setup.spins, setup.options.tol, runtime, on_cycle)
-    solution = solver.solve(guess, setup.breaks_symmetry)
+    arguments = setup.spins, setup.options.tol, runtime, on_cycle
+    if isinstance(hamiltonian, LatticeHamiltonian):
+        solution = MeshHartreeFock(hamiltonian, *arguments).solve(guess, setup.breaks_symmetry)
+    else:
+        solution = HartreeFock(hamiltonian, *arguments).solve(guess, setup.breaks_symmetry)
     return solution.orbitals, runtime.team.broadcast(solution.energy)
 
 

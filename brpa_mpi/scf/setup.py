@@ -10,6 +10,8 @@ from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.correlation.workload import Workload
 from brpa_mpi.errors import InputError
 from brpa_mpi.hamiltonian.base import Hamiltonian
+from brpa_mpi.hamiltonian.periodic import PeriodicHamiltonian
+from brpa_mpi.hamiltonian.plane_waves import ElectronGas
 from brpa_mpi.scf.guess import has_closed_shell
 from brpa_mpi.scf.methods import METHODS
 from brpa_mpi.scf.options import Options
@@ -34,6 +36,8 @@ class Setup:
             amplitudes, self.method.exchange, self_consistent, error, verified=options.verify
         )
         self.workload = Workload(hamiltonian, self._active_counts(), self.request, self.spins)
+        if isinstance(hamiltonian, PeriodicHamiltonian):
+            _check_periodic(hamiltonian, options)
         if self.method.external:
             from brpa_mpi.molecules.exact import check_feasible
 
@@ -56,6 +60,15 @@ class Setup:
         active = np.setdiff1d(np.arange(size), frozen_indices(self.options.frozen, size, nelec))
         counts = [(int((active < n).sum()), int((active >= n).sum())) for n in nelec[: self.spins]]
         return [pair for pair in counts if all(pair)]
+
+
+def _check_periodic(hamiltonian: PeriodicHamiltonian, options: Options) -> None:
+    if METHODS[options.method].external:
+        raise InputError(f"{options.method} is for finite systems, not for periodic ones")
+    if isinstance(hamiltonian, ElectronGas) and (options.unrestricted or options.frozen):
+        raise InputError(
+            "the electron gas is a closed shell with no core: leave unrestricted and frozen unset"
+        )
 
 
 def spin_count(nelec: Sequence[int], spin_dependent: bool, unrestricted: bool | None) -> int:

@@ -1,6 +1,7 @@
 """Determinants, and the space in which their orbitals vary: spins, and what is frozen.
 
-Orbitals are whole, and all other matrices are parts, in the sense of parallel/rows.py.
+Orbitals are whole, and all other matrices are parts, in the sense of parallel/rows.py. On a mesh,
+each has an axis k after the spin, and the same bands are filled at every k.
 """
 
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, adjoint
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.errors import InputError, NoGapError
 from brpa_mpi.hamiltonian.base import Hamiltonian
@@ -28,13 +29,13 @@ def diagonalise(rows: Rows, focks: Array) -> Orbitals:
 
 def matrices(rows: Rows, orbitals: Orbitals) -> Array:
     """This rank's part of the matrices that `orbitals` diagonalise."""
-    return (rows.part(orbitals.coeff) * orbitals.energy[:, None]) @ orbitals.coeff.mT
+    return (rows.part(orbitals.coeff) * orbitals.energy[..., None, :]) @ adjoint(orbitals.coeff)
 
 
 def densities(rows: Rows, orbitals: Orbitals, nelec: Sequence[int]) -> Array:
     """This rank's part of rho[spin] = sum_i phi_i phi_i^T."""
     pairs = zip(orbitals.coeff, nelec, strict=False)  # restricted orbitals have one spin
-    return np.array([rows.part(coeff)[:, :count] @ coeff[:, :count].T for coeff, count in pairs])
+    return np.array([rows.part(c)[..., :count] @ adjoint(c[..., :count]) for c, count in pairs])
 
 
 @dataclass(frozen=True)
@@ -57,14 +58,14 @@ def determinant(hamiltonian: Hamiltonian, rows: Rows, orbitals: Orbitals) -> Det
 def matrix_elements(rows: Rows, left: Array, operator: Array, right: Array) -> Array:
     """This rank's part of left^T operator right, from its part of `operator`. Collective."""
     own = rows.resized(left.shape[-1]).own
-    return left[..., own].mT @ rows.whole(operator @ right)
+    return adjoint(left[..., own]) @ rows.whole(operator @ right)
 
 
 def gap(orbitals: Orbitals, nelec: Sequence[int]) -> float:
     """The lowest empty level less the highest occupied one, of either spin."""
     pairs = list(zip(orbitals.energy, nelec, strict=False))
-    lowest_empty = min(e[count:].min(initial=np.inf) for e, count in pairs)
-    return float(lowest_empty - max(e[:count].max(initial=-np.inf) for e, count in pairs))
+    lowest_empty = min(e[..., count:].min(initial=np.inf) for e, count in pairs)
+    return float(lowest_empty - max(e[..., :count].max(initial=-np.inf) for e, count in pairs))
 
 
 def least_transition(orbitals: Orbitals, nelec: Sequence[int]) -> float:
@@ -74,7 +75,7 @@ def least_transition(orbitals: Orbitals, nelec: Sequence[int]) -> float:
 
 
 def has_gap(orbitals: Orbitals, nelec: Sequence[int], fraction: float = DEGENERATE) -> bool:
-    width = np.ptp(orbitals.energy, axis=1).max()
+    width = max(map(np.ptp, orbitals.energy))
     return (
         least_transition(orbitals, nelec) > fraction * width + 1e-14 * np.abs(orbitals.energy).max()
     )
@@ -115,11 +116,13 @@ class ActiveSpace:
     def __init__(
         self, team: Team, reference: Orbitals, nelec: Sequence[int], frozen: int | Sequence[int]
     ) -> None:
-        size = reference.energy.shape[1]
+        size = reference.energy.shape[-1]
         self._reference, self._nelec = reference, nelec
         self._active = np.setdiff1d(np.arange(size), frozen_indices(frozen, size, nelec))
         self.electrons = [int((self._active < count).sum()) for count in nelec]
-        self.site_rows, self.rows = Rows(team, size), Rows(team, len(self._active))
+        on_mesh, cells = reference.energy.ndim == 3, reference.energy.shape[1]
+        self.site_rows = Rows.on_mesh(team, size, cells) if on_mesh else Rows(team, size)
+        self.rows = self.site_rows.resized(len(self._active))
         self._basis = None
         if len(self._active) < size:
             self._basis = self._columns(reference.coeff, self._active)
@@ -143,24 +146,27 @@ class ActiveSpace:
         if self._basis is None:
             return found
         energy, coeff = self._reference.energy.copy(), rows.part(self._reference.coeff).copy()
-        energy[:, self._active] = found.energy
-        coeff[:, :, self._active] = rows.part(self._basis) @ found.coeff
+        energy[..., self._active] = found.energy
+        coeff[..., self._active] = rows.part(self._basis) @ found.coeff
         return Orbitals(energy, rows.whole(coeff))
 
     def channels(self, orbitals: Orbitals, focks: Array | None = None) -> list[Channel]:
         """The spins that have a transition. Without `focks`, they cannot serve for sigma."""
         channels, rows = [], self.site_rows
         for spin, (energy, coeff) in enumerate(zip(*orbitals, strict=True)):
-            by_energy = self._active[np.argsort(energy[self._active], kind="stable")]
+            levels = energy.reshape(-1, rows.size)[0]  # bands have the same order at every k
+            by_energy = self._active[np.argsort(levels[self._active], kind="stable")]
             filled = by_energy < self._nelec[spin]
             i, a = by_energy[filled], by_energy[~filled]
             if not (i.size and a.size):
                 continue
             occupied, virtual = self._columns(coeff, i), self._columns(coeff, a)
-            f_ov = np.broadcast_to(0.0, (i.size, a.size))
+            f_ov = np.broadcast_to(0.0, (*energy.shape[:-1], i.size, a.size))
             if focks is not None:
                 part = matrix_elements(rows, occupied, focks[spin], virtual)
                 f_ov = rows.resized(i.size).whole(part)
             weight = 2 // len(orbitals.coeff)
-            channels.append(Channel(spin, weight, occupied, virtual, energy[i], energy[a], f_ov))
+            channels.append(
+                Channel(spin, weight, occupied, virtual, energy[..., i], energy[..., a], f_ov)
+            )
         return channels

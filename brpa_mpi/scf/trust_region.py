@@ -41,7 +41,7 @@ class Accuracy:
 
     def residual(self, orbitals: Orbitals) -> float:
         """Correlation energies are of first order in this error."""
-        rounding = 4e-15 * np.sqrt(orbitals.energy.shape[1]) * np.abs(orbitals.energy).max()
+        rounding = 4e-15 * np.sqrt(orbitals.energy.shape[-1]) * np.abs(orbitals.energy).max()
         return float(max(budget.REFERENCE.allowed(self.tol) / _AMPLIFICATION, rounding))
 
     def rounding(self, orbitals: Orbitals) -> float:

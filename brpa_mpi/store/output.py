@@ -63,6 +63,8 @@ class Store:
         hamiltonian = problem.setup.hamiltonian
         inputs: dict[str, Any] = {"nelec": hamiltonian.nelec, "e0": hamiltonian.e0}
         inputs |= {"size": hamiltonian.size, "positions": problem.positions, **hamiltonian.arrays()}
+        if hamiltonian.mesh:
+            inputs["kpoints"] = hamiltonian.mesh.points
         if problem.symbols:
             inputs["symbols"] = np.array(problem.symbols, dtype="S")
         settings = problem.settings | asdict(problem.setup.options)

@@ -27,7 +27,8 @@ from brpa_mpi.version import __version__
 
 T = TypeVar("T")
 
-FORMAT, FORMAT_VERSION = "brpa-mpi", 1
+# Format 2 adds the axis k. A file without one stays at format 1, which every release reads.
+FORMAT, FORMAT_VERSION, _WITHOUT_MESH = "brpa-mpi", 2, 1
 _CYCLE = np.dtype([("stage", "S10"), *((field.name, "f8") for field in fields(Cycle)[1:])])
 _TABLES = ("timings", "interaction", "parts")  # the fields of a result that are stored as JSON
 _LIBRARIES = ("numpy", "scipy", "h5py", "mpi4py", "pyfftw", "numba", "pyscf", "ase")
@@ -64,7 +65,7 @@ def to_tree(record: Record) -> Tree:
     cycles = [tuple(vars(cycle).values()) for cycle in record.history]
     tree: Tree = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if "kpoints" in record.inputs else _WITHOUT_MESH,
         "status": "finished" if record.result else "unfinished",
         "identity": record.identity,
         "written": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -71,7 +71,7 @@ def test_ordinary_files_read_alike(content, folder):
         (CLEAN.replace("O", "Qq"), "line 3: 'Qq' is not an element"),
         (CLEAN.replace("O", "O 8.0").replace("H", "H 1.0"), "nuclear charges"),
         (
-            CLEAN.replace("water", 'Lattice="9 0 0 0 9 0 0 0 9"'),
+            CLEAN.replace("water", 'Lattice="9 0 0 0 9 0 0 0 9" units=bohr'),
             "line 2: the structure is periodic",
         ),
         (CLEAN.replace("water", 'pbc="F F T"'), "periodic"),

@@ -193,7 +193,7 @@ def test_warnings_and_refusals():
     for mf, options, cause in [
         (scf.addons.smearing_(scf.RHF(mol), sigma=0.2).run(), {}, "fractional"),
         (scf.GHF(mol), {}, "GHF"),
-        (cell.RHF(), {}, "periodic"),
+        (cell.RHF(), {}, "periodic mf needs Gaussian density fitting"),
         (scf.RHF(mol), {}, "no orbitals yet"),
         (mean_field(), {"auxbasis": "no-such-basis"}, "no-such-basis"),
         (mean_field(), {"frozen": 6}, "only 5"),

@@ -110,7 +110,7 @@ def test_the_fallback_starts_by_itself(monkeypatch, caplog, team):
     model = systems.cluster(6)
     expected = solve(model, "brpa", tol=1e-8).e_tot
     # A first strategy that steps the wrong way must stall.
-    monkeypatch.setattr(brueckner, "_DAMPINGS", (mixing.Damping(0.0), *brueckner._DAMPINGS[1:]))
+    monkeypatch.setattr(brueckner, "DAMPINGS", (mixing.Damping(0.0), *brueckner.DAMPINGS[1:]))
     with caplog.at_level(logging.WARNING):
         assert solve(model, "brpa").e_tot == pytest.approx(expected, abs=8e-7)
     assert "level shift" in caplog.text or not team.is_root

@@ -119,7 +119,7 @@ def test_a_stop_at_every_point_still_finishes(folder, team):
 
 def _newer(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
 
 
 def _flip_a_bit(path):
@@ -137,7 +137,7 @@ def _flip_a_bit(path):
         (lambda path: h5py.File(path, "w").close(), "not a brpa-mpi result"),
         (lambda path: path.write_bytes(path.read_bytes()[:3000]), "damaged"),
         (_flip_a_bit, "damaged.*checksum"),
-        (_newer, "newer format version 2"),
+        (_newer, "newer format version 3"),
     ],
 )
 def test_other_files_are_kept_unless_overwritten(spoil, cause, folder, team):

@@ -17,9 +17,11 @@ from brpa_mpi.correlation.screening.amplitudes import Ring
 from brpa_mpi.parallel.divided import TeamArray, team_array
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.coarse_times import spectrum
+from brpa_mpi.quadrature.interpolation import Interpolation
 
 # The terms come from a Gram matrix, which resolves only half the digits.
 _RESOLVED = 1e-7
+_COARSEST_BAND = 1e-3  # beyond which the errors of a band no longer cancel
 _SMALLEST = 100  # sites for which fewer terms pay
 
 
@@ -78,12 +80,19 @@ def dress_in_bands(
     dressed = team_array(team, pairs.shape, pairs.dtype)
     error *= CANCELLATION / screening_sensitivity(ring.screening_ratio)
     for band in team.deal(bands(w)):
-        fit = fit_band(nodes.basis(w[band]), min(error, 1e-3), nodes.probes)
-        terms = np.tensordot(fit.coefficients.T.astype(pairs.dtype), changes, axes=1)
         index = np.unravel_index(band, pairs.shape[:-1])
         bare = pairs[index]
-        dressed[index] = _dressed(bare, bare, fit.shapes, terms)
+        dressed[index] = dress_band(bare, bare, w[band], nodes, changes, error)
     return dressed.publish()
+
+
+def dress_band(
+    first: Array, pairs: Array, w: Array, nodes: Interpolation, matrices: Array, error: float
+) -> Array:
+    """first + pairs A(w), where A has the `matrices` at the nodes and a relative `error`."""
+    fit = fit_band(nodes.basis(w), min(error, _COARSEST_BAND), nodes.probes)
+    terms = np.tensordot(fit.coefficients.T.astype(pairs.dtype), matrices, axes=1)
+    return _dressed(first, pairs, fit.shapes, terms)
 
 
 def _dressed(first: Array, pairs: Array, functions: Array, terms: Array) -> Array:

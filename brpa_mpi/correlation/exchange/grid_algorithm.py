@@ -1,4 +1,4 @@
-"""What the cubic and the quartic algorithm share: all but the exchange loop."""
+"""What the algorithms for grid Hamiltonians share: all but the exchange loop."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.exchange.hypercontraction import Core
 from brpa_mpi.correlation.exchange.times import choose_times, exchange_ratio, times_sensitivity
 from brpa_mpi.correlation.interface import Correlation, ExchangePart, SeparableAlgorithm
+from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.correlation.pairs.laplace import LaplacePairs
 from brpa_mpi.correlation.precision import precision_for
 from brpa_mpi.correlation.request import Channel, Request
@@ -71,7 +72,6 @@ class GridAlgorithm(SeparableAlgorithm):
 
     def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
         super().__init__(hamiltonian, request, runtime)
-        self._solver = AmplitudeSolver(hamiltonian.kernel, runtime)
         self._grid: _KeptTimes | None = None
 
     @abstractmethod
@@ -82,6 +82,17 @@ class GridAlgorithm(SeparableAlgorithm):
     @abstractmethod
     def loop_cost(cls, work: Workload, itemsize: int) -> Cost:
         """Of `exchange_loop`, on numbers of `itemsize` bytes."""
+
+    def pairs(self, channels: Sequence[Channel]) -> Pairs:
+        return LaplacePairs(channels, self.runtime)
+
+    def direct_sigma(self, amplitudes: Amplitudes, channels: Sequence[Channel]) -> Array:
+        """This rank's part. Collective."""
+        return direct_sigma(amplitudes, channels, self.runtime)
+
+    def transitions_for_times(self, channels: Sequence[Channel]) -> Sequence[Channel]:
+        """The orbitals whose transitions the coarse times are fitted to."""
+        return channels
 
     def estimate_exchange_ratio(self, channels: Sequence[Channel]) -> float:
         """|exchange / direct| before either is known. Collective."""
@@ -116,11 +127,11 @@ class GridAlgorithm(SeparableAlgorithm):
             with runtime.timed("exchange"):
                 estimate = self.estimate_exchange_ratio(channels)
             self.exchange_ratio = max(estimate, _LEAST_EXCHANGE)
-        amplitudes = self._solver(LaplacePairs(channels, runtime), request, self.exchange_ratio)
-        self.sizes, sigma = dict(self._solver.sizes), None
+        amplitudes = self.solver(self.pairs(channels), request, self.exchange_ratio)
+        self.sizes, sigma = dict(self.solver.sizes), None
         if request.sigma:
             with runtime.timed("direct sigma"):
-                sigma = direct_sigma(amplitudes, channels, runtime)
+                sigma = self.direct_sigma(amplitudes, channels)
         exchange_part = partial(self._exchange, amplitudes, channels)
         return Correlation(amplitudes.direct, 0.0, sigma, amplitudes.opposite_spin), exchange_part
 
@@ -137,7 +148,7 @@ class GridAlgorithm(SeparableAlgorithm):
             with self.runtime.timed("exchange"):
                 grid = self._times(amplitudes, channels, allowed / size, request.sigma)
                 self.sizes["times"] = len(grid.times)
-                core, dtype = Core(amplitudes, grid), loop_precision(request, self.rows.size, size)
+                core, dtype = Core(amplitudes, grid), loop_precision(request, self.rows.order, size)
                 task = ExchangeTask(
                     label, core, channels, request.sigma, dtype, request.error, size
                 )
@@ -154,13 +165,15 @@ class GridAlgorithm(SeparableAlgorithm):
     ) -> CoarseTimes:
         """Times for a relative `error` in the exchange. They stay while they and the nodes do."""
         target = min(error / times_sensitivity(amplitudes), _COARSEST_TIMES)
-        target /= budget.times_safety(self.rows.size, sigma)
+        target /= budget.times_safety(self.rows.order, sigma)
         kept = self._grid
         if (
             kept is None
             or kept.nodes is not amplitudes.nodes
             or kept.target > _TIMES_KEPT_WITHIN * target
         ):
-            times = choose_times(amplitudes, channels, target, self.runtime)
+            times = choose_times(
+                amplitudes, self.transitions_for_times(channels), target, self.runtime
+            )
             kept = self._grid = _KeptTimes(times, amplitudes.nodes, target)
         return kept.times

@@ -34,9 +34,9 @@ class Core:
     def __init__(self, amplitudes: Amplitudes, grid: CoarseTimes) -> None:
         self.amplitudes, self.times = amplitudes, grid.times
         if isinstance(amplitudes, FirstOrder):
-            self._weights = grid.fit(lambda w: 1 / w[None]).to_times(np.ones(1))
+            self.weights = grid.fit(lambda w: 1 / w[None]).to_times(np.ones(1))
         else:
-            self._fit = grid.fit(amplitudes.nodes.basis)
+            self.fit = grid.fit(amplitudes.nodes.basis)
 
     def prepare_blocks(self, dtype: type = np.float64) -> None:
         """Give every node what `block` reads, in the precision of `dtype`. Collective."""
@@ -49,10 +49,10 @@ class Core:
         """K[u, k, v, l] for u in `sites` and v in `columns`."""
         if isinstance(self.amplitudes, FirstOrder):
             v = self.amplitudes.kernel.matrix[sites][:, columns]
-            return -v[:, None, :, None] * np.diag(self._weights)[:, None, :]
+            return -v[:, None, :, None] * np.diag(self.weights)[:, None, :]
         at_nodes = self.amplitudes.block if isinstance(self.amplitudes, Adiabatic) else self._ring
-        half = self._fit.to_times(at_nodes(sites, columns))  # [k, u, n, v]
-        return self._fit.to_times(np.moveaxis(half, 2, 0)).transpose(2, 1, 3, 0)
+        half = self.fit.to_times(at_nodes(sites, columns))  # [k, u, n, v]
+        return self.fit.to_times(np.moveaxis(half, 2, 0)).transpose(2, 1, 3, 0)
 
     def _ring(self, sites: slice | Array, columns: slice | Array) -> Array:
         """U[m, u, n, v] = -(L_m V L_n^T)_uv / (w_m + w_n): 2 M^2 N^3 for all blocks."""
@@ -66,10 +66,10 @@ class Core:
         """
         amplitudes, dtype = self.amplitudes, pairs.dtype
         if isinstance(amplitudes, Adiabatic):
-            return self._fit.to_times(amplitudes.half(pairs, w)).swapaxes(0, 1).astype(dtype)
+            return self.fit.to_times(amplitudes.half(pairs, w)).swapaxes(0, 1).astype(dtype)
         if dressing is None:
             decay = np.exp(-np.outer(w, self.times))
-            factors = -self._weights * np.where(decay > 1e-15, decay, 0)  # no denormals
+            factors = -self.weights * np.where(decay > 1e-15, decay, 0)  # no denormals
             return factors.astype(dtype)[:, :, None] * potentials[:, None]
         # t = -L(w') V S^T / (w' + w), fitted in w' term by term of L.
         terms, size = dressing.terms, pairs.shape[1]
@@ -77,7 +77,7 @@ class Core:
         y[:, 0] = source = dressing.dress(pairs, w, potentials)
         np.matmul(source, terms.reshape(-1, size).T, out=y.reshape(len(w), -1)[:, size:])
         functions = np.insert(dressing.mixing, 0, 1.0, axis=1)[:, None]
-        weights = self._fit.to_times(
+        weights = self.fit.to_times(
             functions / np.add.outer(-amplitudes.nodes.nodes, -w)[..., None]
         )
         return weights.swapaxes(0, 1).astype(dtype, order="C") @ y

@@ -18,11 +18,10 @@ from brpa_mpi.correlation.request import Channel, Request
 from brpa_mpi.correlation.screening.amplitude_solver import AmplitudeSolver
 from brpa_mpi.correlation.screening.amplitudes import Adiabatic, Amplitudes, Ring
 from brpa_mpi.correlation.workload import MILLISECOND, Cost, Workload
-from brpa_mpi.hamiltonian.base import Hamiltonian
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.parallel.divided import TeamArray
 from brpa_mpi.parallel.rows import Rows
-from brpa_mpi.parallel.runtime import Runtime, Sums
+from brpa_mpi.parallel.runtime import Sums
 
 PAIRS_PER_PRODUCT = 1024  # rows of T at a time: enough for GEMM, and they stay in the cache
 # Denominators are exact here, so an error in L reaches only the part of the exchange energy that
@@ -36,18 +35,19 @@ def block_bytes(max_memory: float) -> float:
     return min(max_memory / 16, 64e6)
 
 
-def _in_single_precision(request: Request, size: int, direct: float) -> bool:
+def in_single_precision(request: Request, size: int, direct: float) -> bool:
     """Whether ring amplitudes with this `direct` energy are built and contracted in it."""
     exchange, allowed = MOST_EXCHANGE * abs(direct), budget.BAND_ROUNDING.allowed(request.error)
     return not request.sigma and precision_for(request, size, exchange, allowed) is np.float32
 
 
+def band_error(request: Request, direct: float) -> float:
+    """The relative error of the exchange that the compression of L in bands may cause."""
+    return budget.BANDS.allowed(request.error) / (MOST_EXCHANGE * abs(direct) + 1e-300)
+
+
 class Quintic(Algorithm):
     """The loop over occupied orbitals i is split over ranks."""
-
-    def __init__(self, hamiltonian: Hamiltonian, request: Request, runtime: Runtime) -> None:
-        super().__init__(hamiltonian, request, runtime)
-        self._solver = AmplitudeSolver(hamiltonian.kernel, runtime)
 
     @classmethod
     def cost(cls, work: Workload) -> list[Cost]:
@@ -64,7 +64,7 @@ class Quintic(Algorithm):
         like = sum((occupied * virtual) ** 2 for occupied, virtual in work.counts)
         couples = work.pairs**2 if request.sigma else (like if work.screened else work.pairs**2) / 2
         gemms = {"first-order": 1, "ring": 2, "adiabatic": 1 + work.nodes}[request.amplitudes]
-        single = request.amplitudes == "ring" and _in_single_precision(request, n, work.energy)
+        single = request.amplitudes == "ring" and in_single_precision(request, n, work.energy)
         time = couples * (
             (gemms + request.sigma) * (1.2 if single else 2.3) * n + 250 + 400 * request.sigma
         )
@@ -98,10 +98,8 @@ class Quintic(Algorithm):
         pairs = ExplicitPairs(self.hamiltonian, channels, self.runtime, single)
         amplitudes = None  # first-order ones need no grid here
         if self.request.amplitudes != "first-order":
-            amplitudes = self._solver(
-                pairs, self.request, SCREENED_EXCHANGE * self.request.exchange
-            )
-        self.sizes = dict(self._solver.sizes)
+            amplitudes = self.solver(pairs, self.request, SCREENED_EXCHANGE * self.request.exchange)
+        self.sizes = dict(self.solver.sizes)
         if amplitudes and not self.request.exchange:
             return Correlation(amplitudes.direct, 0.0, None, amplitudes.opposite_spin)
         with self.runtime.timed("exchange"):
@@ -143,10 +141,10 @@ class _Loop:
         if not isinstance(ring := self._amplitudes, Ring):
             return list(map(_Spin, pairs.channels, pairs.doubles, pairs.doubles))
         vertices, run = pairs.doubles, self._runtime
-        if _in_single_precision(request, self._kernel.size, ring.direct):
+        if in_single_precision(request, self._kernel.size, ring.direct):
             vertices = pairs.singles
             self._kernel = self._kernel.in_precision(np.float32, pairs.rows)
-        error = budget.BANDS.allowed(request.error) / (MOST_EXCHANGE * abs(ring.direct) + 1e-300)
+        error = band_error(request, ring.direct)
         return [
             _Spin(channel, bare, dress_in_bands(ring, bare, channel.transitions, error, run))
             for channel, bare in zip(pairs.channels, vertices, strict=True)

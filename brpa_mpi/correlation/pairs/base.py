@@ -13,10 +13,10 @@ from brpa_mpi.quadrature.exponentials import Functions
 
 
 class Pairs(ABC):
-    """The pairs of all channels, on `size` sites or auxiliary functions."""
+    """The pairs of all channels, on the sites or auxiliary functions that `rows` divides."""
 
-    def __init__(self, channels: Sequence[Channel], size: int, runtime: Runtime) -> None:
-        self.channels, self.runtime, self.rows = channels, runtime, Rows(runtime.team, size)
+    def __init__(self, channels: Sequence[Channel], rows: Rows, runtime: Runtime) -> None:
+        self.channels, self.runtime, self.rows = channels, runtime, rows
         self.lo, self.hi = transition_range(channels)
 
     def of_channel(self, index: int) -> Self:

@@ -37,7 +37,7 @@ def propagators(channel: Channel, times: Array, sites: slice = slice(None)) -> t
 
 def decays(channel: Channel, times: Array) -> tuple[Array, Array]:
     """exp(+tau eps_i) and exp(-tau eps_a), as [k, orbital], with the Fermi level at zero."""
-    fermi = (channel.e_occupied[-1] + channel.e_virtual[0]) / 2
-    holes = np.exp(-np.outer(times, fermi - channel.e_occupied))
-    particles = np.exp(-np.outer(times, channel.e_virtual - fermi))
+    fermi = (channel.e_occupied.max() + channel.e_virtual.min()) / 2
+    holes = np.exp(-np.multiply.outer(times, fermi - channel.e_occupied))
+    particles = np.exp(-np.multiply.outer(times, channel.e_virtual - fermi))
     return holes * (holes > _NEGLIGIBLE), particles * (particles > _NEGLIGIBLE)

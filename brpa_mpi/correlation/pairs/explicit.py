@@ -37,7 +37,7 @@ class ExplicitPairs(Pairs):
         runtime: Runtime,
         single: bool = False,
     ) -> None:
-        super().__init__(channels, hamiltonian.kernel.size, runtime)
+        super().__init__(channels, hamiltonian.kernel.rows(runtime.team), runtime)
         self._single = single
         with runtime.timed("integrals"):
             self.doubles = [_vertex(hamiltonian, channel, runtime) for channel in channels]

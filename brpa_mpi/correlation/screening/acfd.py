@@ -36,7 +36,7 @@ class Frequencies:
         energy = 0.0
         for batch in blocks(len(self.points), _MATRICES_PER_RANK * rows.team.size):
             coupled = kernel.apply_right(sums_at(batch))
-            traces, dielectric = rows.diagonal(coupled).sum(axis=1), coupled + rows.identity()
+            traces, dielectric = rows.trace(coupled), coupled + rows.identity()
             logarithms = linalg.log_determinants(rows, dielectric, kernel.is_identity)
             energy += float(self.weights[batch] @ (logarithms - traces))
         return energy

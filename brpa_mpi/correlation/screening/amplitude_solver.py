@@ -133,7 +133,7 @@ class AmplitudeSolver:
         size = coupling.energy * pairs.lo / coupling.lowest_excitation
         if request.amplitudes == "first-order":
             size *= budget.FIRST_ORDER_FACTOR
-        return size * budget.nodes_safety(self._kernel.size, request.sigma)
+        return size * budget.nodes_safety(pairs.rows.order, request.sigma)
 
     def _choose_nodes(
         self, pairs: Pairs, coupling: Coupling, request: Request, error: float

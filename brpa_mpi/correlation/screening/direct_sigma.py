@@ -9,14 +9,21 @@ from brpa_mpi.correlation.pairs.equations import decays, propagators
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.screening.amplitudes import Amplitudes, FirstOrder, Ring
 from brpa_mpi.correlation.workload import Cost, Workload
-from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
-from brpa_mpi.quadrature.exponentials import fit_exponentials
+from brpa_mpi.quadrature.exponentials import ExponentialFit, fit_exponentials
+from brpa_mpi.quadrature.interpolation import Interpolation
 
 
 def direct_sigma_cost(work: Workload) -> Cost:
     per_time = 5.0 * len(work.counts) * work.size**3 * work.blas_slowdown**2
     return Cost(per_time * (work.nodes + 10), split_bytes=4 * work.stack_bytes)
+
+
+def fit_of_basis(nodes: Interpolation, runtime: Runtime) -> ExponentialFit:
+    """The l_m as sums of exponentials, about as accurate as the interpolation. Collective."""
+    return runtime.decide(
+        lambda: fit_exponentials(nodes.basis, nodes.lo, nodes.hi, 2 * nodes.error, nodes.probes)
+    )
 
 
 def direct_sigma(amplitudes: Amplitudes, channels: Sequence[Channel], runtime: Runtime) -> Array:
@@ -25,10 +32,7 @@ def direct_sigma(amplitudes: Amplitudes, channels: Sequence[Channel], runtime: R
     Z(w) = sum_k Z_k exp(-tau_k w) is the potential of sum_jb T B[jb], and x that of sum_jb T f0_jb.
     """
     assert isinstance(amplitudes, FirstOrder | Ring)
-    nodes, rows = amplitudes.nodes, Rows(runtime.team, amplitudes.kernel.size)
-    fit = runtime.decide(
-        lambda: fit_exponentials(nodes.basis, nodes.lo, nodes.hi, 2 * nodes.error, nodes.probes)
-    )
+    fit, rows = fit_of_basis(amplitudes.nodes, runtime), amplitudes.kernel.rows(runtime.team)
     source = np.zeros((len(fit.times), len(rows)))
     for channel in channels:
         for sites, place in rows.blocks():

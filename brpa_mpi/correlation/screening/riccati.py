@@ -1,10 +1,11 @@
 """The iteration for the screening L_m = (1 + V C_m)^-1, whose equations are in equations.py.
 
 `Screening.solve` tries strategies until one ends on the right root. `_iterate` is the loop of one
-strategy, and steps.py has its linear algebra.
+strategy, and steps.py has its linear algebra, or block_steps.py for a periodic system.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,12 +13,12 @@ from brpa_mpi.arrays import Array
 from brpa_mpi.correlation.precision import SINGLE_FROM_SIZE, UNIT_ROUNDOFF
 from brpa_mpi.correlation.screening.acfd import Frequencies
 from brpa_mpi.correlation.screening.amplitudes import Ring
+from brpa_mpi.correlation.screening.block_steps import BlockSteps
 from brpa_mpi.correlation.screening.steps import Steps
 from brpa_mpi.correlation.screening.survey import Coupling
 from brpa_mpi.diis import Diis
 from brpa_mpi.errors import ConvergenceError
-from brpa_mpi.hamiltonian.kernels import Kernel
-from brpa_mpi.parallel.rows import Rows
+from brpa_mpi.hamiltonian.kernels import BlockKernel, Kernel
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.parallel.stacks import Strips
 from brpa_mpi.quadrature.interpolation import Interpolation
@@ -65,9 +66,17 @@ class Screening:
     ) -> None:
         self._sums, self._nodes, self._kernel, self._coupling = sums, nodes, kernel, coupling
         self._runtime, self._may_round = runtime, may_round
-        self._rows = Rows(runtime.team, kernel.size)
-        self._strips = Strips(self._rows, len(nodes))
+        self._rows = kernel.rows(runtime.team)
         self.steps = 0
+
+    @cached_property
+    def _strips(self) -> Strips:
+        return Strips(self._rows, len(self._nodes))
+
+    def _new_steps(self, start: Array | None, single: bool) -> Steps | BlockSteps:
+        if isinstance(self._kernel, BlockKernel):
+            return BlockSteps(self._sums, self._nodes, self._kernel, start, single)
+        return Steps(self._sums, self._nodes, self._kernel, self._strips, start, single)
 
     def solve(self, error: float, start: Array | None = None, direct: float | None = None) -> Ring:
         """Converge to a relative `error`, from the part `start` of a nearby L, which is lost.
@@ -80,7 +89,9 @@ class Screening:
                 strip = self._iterate(first, strategy, error)
             if strip is None:
                 continue
-            screening = self._strips.to_part(strip.astype(float, copy=False))
+            screening = strip.astype(self._sums.dtype, copy=False)
+            if not isinstance(self._kernel, BlockKernel):
+                screening = self._strips.to_part(screening)
             ring = Ring(self._nodes, self._kernel, self._rows, screening)
             ring.direct = self._rows.dot(ring.potential, self._sums) / 2
             if self._is_stabilising(ring.direct, error, direct):
@@ -97,7 +108,7 @@ class Screening:
         team, size = self._runtime.team, self._kernel.size
         quick = strategy.quick and size >= SINGLE_FROM_SIZE
         single = quick and (start is None or self._may_round)
-        steps = Steps(self._sums, self._nodes, self._kernel, self._strips, start, single)
+        steps = self._new_steps(start, single)
         diis, changes = Diis(strategy.depth, strategy.mixing, team.sum, np.float32), [np.inf]
         for step in range(strategy.most_steps):
             self._runtime.poll()
@@ -130,7 +141,8 @@ class Screening:
         Another root differs from it by at least the lowest excitation energy.
         """
         size = abs(direct) + 1e-300
-        margin = 0.5 * self._coupling.lowest_excitation + 10 * (error + self._nodes.error) * size
+        margin = 0.5 * self._coupling.lowest_excitation / self._rows.cells
+        margin += 10 * (error + self._nodes.error) * size
         if integral is None:
             frequencies = Frequencies(self._coupling, min(0.1, 0.3 * margin / size))
             integral = frequencies.node_energy(self._rows, self._nodes, self._sums, self._kernel)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brpa_mpi.arrays import Array
+from brpa_mpi.arrays import Array, adjoint
 from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.errors import InstabilityError
 from brpa_mpi.hamiltonian.kernels import Kernel
 from brpa_mpi.parallel import linalg
+from brpa_mpi.parallel.blocks import Blocks
 from brpa_mpi.parallel.rows import Rows
 
 # An eigenvalue of the static dielectric matrix below this cannot be told from zero.
@@ -52,7 +53,7 @@ def survey(pairs: Pairs, kernel: Kernel, screened: bool) -> Coupling:
     # 1 / (w + w') <= 1 / sqrt(4 w w'), so |E_MP2| <= 1/2 tr (Q V)^2.
     energy = abs(rows.dot(coupled, rows.transposed(coupled))) / 2
     # Omega^2 <= hi^2 + 2 max eig(V sum w B^T B), and w <= sqrt(2 hi^3) / sqrt(2 w).
-    plasmon = np.sqrt(8 * pairs.hi**3) * rows.vector(np.abs(coupled).sum(axis=1)).max()
+    plasmon = np.sqrt(8 * pairs.hi**3) * rows.largest(np.abs(coupled).sum(axis=-1))
     # Omega^2 >= lo^2 min eig(1 - P0 V).
     return Coupling(energy, pairs.lo * np.sqrt(softening), np.sqrt(pairs.hi**2 + plasmon))
 
@@ -63,6 +64,10 @@ def _least_dielectric(rows: Rows, static: Array, kernel: Kernel) -> float:
     V is indefinite, but P = R R^T. So they all exceed 1 - s if s + R^T V R is positive definite,
     and hence s P + P V P. Cholesky's factorisation tests that far sooner than they are found.
     """
+    if isinstance(rows, Blocks):  # which are small
+        values, vectors = np.linalg.eigh(static)
+        roots = vectors * np.sqrt(values.clip(min=0))[:, None]
+        return 1 - rows.largest(-np.linalg.eigvalsh(kernel.apply_right(adjoint(roots)) @ roots))
     ridge = _RIDGE * rows.diagonal(static).mean()  # P is singular; more of it only lowers the bound
     definite = static + ridge * rows.identity()
     screened = kernel.apply_right(definite) @ rows.whole(definite)

@@ -76,8 +76,8 @@ class Local(Quintic):
             self._warned = True
             return super().__call__(channels)
         pairs = ExplicitPairs(self.hamiltonian, channels, runtime, may_round(request, size))
-        amplitudes = self._solver(pairs, request, SCREENED_EXCHANGE)
-        self.sizes = dict(self._solver.sizes)
+        amplitudes = self.solver(pairs, request, SCREENED_EXCHANGE)
+        self.sizes = dict(self.solver.sizes)
         with runtime.timed("exchange"):
             exchange = self._exchange(pairs, amplitudes)
         return Correlation(amplitudes.direct, exchange, None, amplitudes.opposite_spin)

@@ -1,0 +1,1 @@
+"""Crystals through PySCF: cells, periodic mean fields, and their density-fitted integrals."""
