@@ -19,8 +19,10 @@ from brpa_mpi.parallel.launcher import mpi
 from brpa_mpi.parallel.traffic import Traffic, messages
 
 # Smaller arrays are cheaper to copy than to share.
-SHARE_ABOVE_BYTES = 1 << 20
+SHARE_ABOVE_BYTES = 1 << 18
 _NEVER_REUSED = -1  # in place of the size of a window
+
+_IDLE_BYTES = 48e6  # of windows that wait to be used again: those of a cycle on a few hundred sites
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,8 @@ class SharedMemory:
     def release_unused(self, keep: int = 0) -> Any:
         """Free the arrays that no rank refers to any more.
 
-        One window of `keep` bytes is returned instead, since fresh pages are slow to touch.
+        One window of `keep` bytes is returned instead, since fresh pages are slow to touch. For
+        that reason the newest small ones then stay too, for later calls.
         """
         if not self._windows:
             return None
@@ -108,11 +111,13 @@ class SharedMemory:
         with self._traffic.collective():
             self._comm.Allreduce(mpi().IN_PLACE, in_use, mpi().LOR)
         windows, self._windows, kept = self._windows, [], None
-        for window, used in zip(windows, in_use, strict=True):
-            if used:
-                self._windows.append(window)
-            elif kept is None and window.nbytes == keep:
+        room = _IDLE_BYTES if keep else 0
+        for window, used in zip(windows[::-1], in_use[::-1], strict=True):
+            if not used and kept is None and window.nbytes == keep:
                 kept = window.handle
+            elif used or 0 < window.nbytes <= room:
+                self._windows.insert(0, window)
+                room -= window.nbytes * (not used)
             else:
                 with self._traffic.collective():
                     window.handle.Unlock_all()

@@ -4,6 +4,7 @@
 seconds, times the flop rate of a 2000 x 2000 DGEMM on the same core in the same run, over N^3.
 """
 
+import compileall
 import json
 import os
 import resource
@@ -18,6 +19,8 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THRE
 
 
 def launcher(ranks: int) -> list[str]:
+    """The start of a command. An installed package has its bytecode, so a checkout gets it too."""
+    compileall.compile_dir(Path(__file__).parents[2] / "brpa_mpi", quiet=1)
     beside = Path(sys.executable).with_name("mpiexec")
     return [str(beside) if beside.exists() else "mpiexec", "-n", str(ranks)] if ranks > 1 else []
 
