@@ -1,17 +1,20 @@
 """Periodic structures, which ASE reads: CIF, POSCAR, and extended XYZ with a lattice."""
 
 import io
+import re
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 from brpa_mpi.errors import InputError
 from brpa_mpi.formats.atoms import MOST_BYTES, Atoms, from_ase
-from brpa_mpi.formats.text import read_text, shorten
+from brpa_mpi.formats.text import read_text
 
 _NAMES = {"cif": "CIF", "vasp": "POSCAR", "extxyz": "periodic extended XYZ"}
 # ASE warns of these whenever a file names its crystal system, though it then reads it rightly.
 _HARMLESS = ("crystal system",)
+_LONGEST_CAUSE = 200  # characters of ASE's message, which may quote the file
 
 
 def crystal_format(path: Path) -> str | None:
@@ -34,13 +37,17 @@ def read_crystals(path: Path, kind: str) -> list[Atoms]:
     file: Any = (
         io.BytesIO(text.encode("latin-1", "replace")) if kind == "cif" else io.StringIO(text)
     )
+    file.name = str(path)  # the elements of an old POSCAR are in the POTCAR beside it
+    options = {"store_tags": True} if kind == "cif" else {}
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         try:
-            structures = read(file, ":", kind, parallel=False)
+            structures = read(file, ":", kind, parallel=False, **options)
         except Exception as error:  # ASE's readers fail with many types
-            cause = " ".join(str(error).split()) or type(error).__name__
-            raise InputError(f"{path}: not a valid {_NAMES[kind]} file: {shorten(cause)}") from None
+            cause = " ".join(str(error).split()) or "ASE cannot parse it"
+            raise InputError(
+                f"{path}: not a valid {_NAMES[kind]} file: {cause[:_LONGEST_CAUSE]}"
+            ) from None
     for doubt in doubts:
         if doubt.category is UserWarning and not str(doubt.message).startswith(_HARMLESS):
             raise InputError(
@@ -54,7 +61,24 @@ def read_crystals(path: Path, kind: str) -> list[Atoms]:
             )
         if not structure.pbc.any():
             raise InputError(f"{path}: the structure should be periodic, but has no cell")
+        if kind == "cif":
+            _check_formula(path, structure)
     return [from_ase(structure, str(path)) for structure in structures]
+
+
+def _check_formula(path: Path, structure: Any) -> None:
+    """A lost symmetry operation, or hydrogens that were never located, show in the proportions."""
+    text = str(structure.info.get("_chemical_formula_sum", ""))
+    stated: Counter[str] = Counter()
+    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d*\.?\d+)?", text):
+        stated["H" if symbol == "D" else symbol] += float(count or 1)  # type: ignore[assignment]
+    found = Counter(structure.get_chemical_symbols())
+    scale = len(structure) / (stated.total() or 1)
+    if stated and any(abs(found[x] - scale * stated[x]) > 0.05 for x in found | stated):
+        raise InputError(
+            f"{path}: its formula is {text.strip()}, but its sites and symmetry give "
+            f"{structure.get_chemical_formula()}. Save the whole cell, in the space group P1"
+        )
 
 
 def _is_partial(occupancy: Any) -> bool:

@@ -1,5 +1,6 @@
 """Periodic systems from the command line and from ASE: files, scans, plans and pictures."""
 
+import shutil
 from pathlib import Path
 
 import h5py
@@ -49,6 +50,7 @@ def test_every_format_gives_the_same_crystal(folder, name, encoding, ending):
     [
         ("he.cif", "0 0 0 1.0", "0 0 0 0.5", "partly occupied"),
         ("he.cif", "_cell_length_a 2.9\n", "", "no cell"),
+        ("he.cif", "loop_", "_chemical_formula_sum 'He H2'\nloop_", "sites and symmetry give He"),
         ("POSCAR", "0 3.0 0", "0 three 0", "not a valid POSCAR"),
         ("POSCAR", "1\nDirect\n0 0 0", "2\nDirect\n0 0 0\n1 0 0", "periodic images"),
         ("he.xyz", "Properties", 'pbc="T F F" Properties', "all three axes"),
@@ -57,6 +59,16 @@ def test_every_format_gives_the_same_crystal(folder, name, encoding, ending):
 def test_bad_structures(folder, name, old, new, message):
     with pytest.raises(InputError, match=message):
         read_frames(Path(write(name, FILES[name].replace(old, new))))
+
+
+def test_a_space_group_is_applied(folder):
+    cell = "".join(f"_cell_length_{x} 5.64\n" for x in "abc")
+    cell += "".join(f"_cell_angle_{x} 90\n" for x in ("alpha", "beta", "gamma"))
+    group = "_symmetry_space_group_name_H-M 'F m -3 m'\n_symmetry_cell_setting cubic\n"
+    columns = ("label", "type_symbol", "fract_x", "fract_y", "fract_z", "occupancy")
+    sites = "".join(f"_atom_site_{x}\n" for x in columns) + "Na1 Na+ 0 0 0 1.\nCl1 Cl- .5 .5 .5 .\n"
+    write("salt.cif", f"data_salt\n_chemical_formula_sum 'Cl Na'\n{cell}{group}loop_\n{sites}")
+    assert read_frames(Path("salt.cif"))[0].symbols == ("Na",) * 4 + ("Cl",) * 4
 
 
 def test_the_example_of_diamond_is_its_primitive_cell():
@@ -118,6 +130,19 @@ def test_a_lattice_by_the_command_has_format_2_and_bands(brpa):
             assert file.attrs["format_version"] == version
         brpa(f"plot {name}.h5")
         assert Path(f"{name}.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", ["result", "checkpoint"])
+def test_format_version_2_opens_and_belongs_to_its_job(brpa, name):
+    """The format_2 files stand for what users have stored. Never write them again."""
+    shutil.copy(Path(__file__).parents[1] / f"data/format_2_{name}.h5", "old.h5")
+    found, fresh = (
+        brpa.json("run", GRAPHENE, "--kmesh 4x2 -o old.h5"),
+        brpa.json("run", GRAPHENE, "--kmesh 4x2"),
+    )
+    assert found["cycles_resumed"] >= 2
+    assert found["e_tot"] == pytest.approx(fresh["e_tot"], abs=2e-7)
+    assert load("old.h5").mo_coeff.shape == (2, 8, 2, 2)
 
 
 @pytest.mark.parametrize("meshes", ["4,5,7", "4x4,5x5,7x7"])

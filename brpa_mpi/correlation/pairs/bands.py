@@ -9,10 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from brpa_mpi.arrays import Array, even_width
+from brpa_mpi.correlation.precision import UNIT_ROUNDOFF
 from brpa_mpi.parallel.threads import serial_lapack
 
 # Narrower bands need fewer shapes, but each band costs some passes over N x N matrices.
 PAIRS_PER_BAND = 700
+# A sum of squares loses its smallest terms, which lowers it by up to this many rounding units.
+_BIAS = 2.0
 _FEWEST_PAIRS = 100  # below which fewer shapes save no time, and their errors do not average
 
 
@@ -32,6 +35,13 @@ class BandFit:
     shapes: Array  # none larger than the first
     sizes: Array  # of each term, relative to the functions
     error: float
+
+
+def is_weak(fit: BandFit, share: float, error: float) -> Array:
+    """Which terms single precision keeps within half the `error`, in a band with this `share` of
+    all pairs. Each band's sum rounds on its own, so their errors average."""
+    rounding = (_BIAS + np.sqrt(fit.shapes.shape[1] * share)) * UNIT_ROUNDOFF
+    return rounding * fit.sizes <= error / 2
 
 
 def fit_band(values: Array, error: float, probes: Array | None = None) -> BandFit:

@@ -9,9 +9,9 @@ from scipy.linalg import get_lapack_funcs
 from scipy.linalg.lapack import dtfttr
 
 from brpa_mpi.arrays import Array, blocks
-from brpa_mpi.correlation.pairs.bands import BandFit, bands, fit_band
+from brpa_mpi.correlation.pairs.bands import BandFit, bands, fit_band, is_weak
 from brpa_mpi.correlation.pairs.base import Pairs
-from brpa_mpi.correlation.precision import UNIT_ROUNDOFF, rounded
+from brpa_mpi.correlation.precision import rounded
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.workload import Cost, Workload
 from brpa_mpi.hamiltonian.base import Hamiltonian
@@ -19,9 +19,6 @@ from brpa_mpi.parallel.divided import TeamArray, copied_and_divided, from_batche
 from brpa_mpi.parallel.rows import Rows
 from brpa_mpi.parallel.runtime import Runtime
 from brpa_mpi.quadrature.exponentials import Functions
-
-# A sum of squares loses its smallest terms, which lowers it by up to this many rounding units.
-_BIAS = 2.0
 
 
 class ExplicitPairs(Pairs):
@@ -82,9 +79,7 @@ class ExplicitPairs(Pairs):
             for band in team.deal(all_bands := bands(w)):
                 fit = fit_band(channel.weight * functions(w[band]), error / 2, probes)
                 reached = max(reached, fit.error)
-                # Each band's sum rounds on its own, so their errors average.
-                rounding = (_BIAS + np.sqrt(len(band) / len(all_bands))) * UNIT_ROUNDOFF
-                weak = rounding * fit.sizes <= error / 2
+                weak = is_weak(fit, 1 / len(all_bands), error)
                 pairs = np.unravel_index(band, channel.transitions.shape)
                 chosen = {x: vertex[x][pairs] for x in set(weak.tolist())}
                 total.add_band(fit, [chosen[x] for x in weak])

@@ -24,6 +24,7 @@ from brpa_mpi.correlation.interface import Algorithm, Correlation
 from brpa_mpi.correlation.pairs.bands import bands
 from brpa_mpi.correlation.periodic import transfers
 from brpa_mpi.correlation.periodic.crystal_pairs import CrystalPairs, arrivals, transitions
+from brpa_mpi.correlation.precision import may_round
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.correlation.screening.amplitudes import Amplitudes, Ring
 from brpa_mpi.correlation.workload import Cost, Workload
@@ -57,7 +58,8 @@ class CrystalQuintic(Algorithm):
 
     def __call__(self, channels: Sequence[Channel]) -> Correlation:
         request, runtime = self.request, self.runtime
-        pairs = CrystalPairs(self.hamiltonian, channels, runtime)
+        single = may_round(request, self.hamiltonian.kernel.size)
+        pairs = CrystalPairs(self.hamiltonian, channels, runtime, single)
         amplitudes = self.solver(pairs, request, SCREENED_EXCHANGE * request.exchange)
         self.sizes, opposite = dict(self.solver.sizes), amplitudes.opposite_spin
         if not request.exchange:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from brpa_mpi.arrays import Array, adjoint
-from brpa_mpi.correlation.pairs.bands import bands, fit_band
+from brpa_mpi.correlation.pairs.bands import bands, fit_band, is_weak
 from brpa_mpi.correlation.pairs.base import Pairs
 from brpa_mpi.correlation.request import Channel
 from brpa_mpi.hamiltonian.crystal import CrystalHamiltonian
@@ -25,12 +25,24 @@ def transitions(mesh: Mesh, channel: Channel) -> Array:
     return channel.e_virtual[arrivals(mesh)][:, :, None] - channel.e_occupied[:, :, None]
 
 
+def _gram(rows: Array, weights: Array) -> Array:
+    return adjoint(rows) @ (weights.astype(rows.real.dtype)[:, None] * rows)
+
+
 class CrystalPairs(Pairs):
-    """Holds B[q, k, i, a, P] of each channel, once on each node."""
+    """Holds B[q, k, i, a, P] of each channel, once on each node.
+
+    With `single`, the weak terms of a sum may take single precision.
+    """
 
     def __init__(
-        self, hamiltonian: CrystalHamiltonian, channels: Sequence[Channel], runtime: Runtime
+        self,
+        hamiltonian: CrystalHamiltonian,
+        channels: Sequence[Channel],
+        runtime: Runtime,
+        single: bool = False,
     ) -> None:
+        self._single = single
         with runtime.timed("integrals"):
             hamiltonian.load()
             self._mesh, self._blocks = (
@@ -74,6 +86,10 @@ class CrystalPairs(Pairs):
                 for band in bands(w):
                     fit = fit_band(channel.weight * functions(w[band]), error / 2, probes)
                     b, reached = rows[band], max(reached, fit.error)
-                    grams = adjoint(b) @ (fit.shapes[..., None] * b)
+                    weak = self._single & is_weak(fit, len(band) / len(w), error)
+                    grams = [
+                        _gram(b.astype(np.complex64) if rounded else b, shape)
+                        for shape, rounded in zip(fit.shapes, weak, strict=True)
+                    ]
                     total[:, place] += np.tensordot(fit.coefficients, grams, axes=1)
         return total, max(self.runtime.team.gather(reached))
