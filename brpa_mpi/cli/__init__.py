@@ -2,9 +2,24 @@
 
 import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from brpa_mpi.cli.stop import Stop
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Modules make no garbage, and searching them for some takes a tenth of a short run."""
+    if not gc.isenabled() or gc.get_freeze_count():  # a program that calls `main` has been here
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -12,10 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     # USR1 kills a process that does not expect it, so listen before the slow imports.
     with Stop(listen=arguments[:1] == ["run"]) as stop:
-        # Modules make no garbage, and searching them for some takes a tenth of a short run.
-        gc.disable()
-        from brpa_mpi.cli.dispatch import dispatch
+        with _without_collection():
+            from brpa_mpi.cli.dispatch import dispatch
 
-        gc.freeze()
-        gc.enable()
         return dispatch(arguments, stop)

@@ -68,6 +68,6 @@ def _along_path(axes: Any, kpoints: Array, cell: Array) -> tuple[Array, Array]:
     if len(points) < _FEWEST_ON_PATH:
         return np.linalg.norm(images, axis=-1).min(axis=1), np.arange(len(kpoints))
     axes.set_xticks(ticks, [name.replace("G", "\N{GREEK CAPITAL LETTER GAMMA}") for name in names])
-    axes.set(xlabel="")
+    axes.set(xlabel="", xlim=(-0.03 * ticks[-1], 1.03 * ticks[-1]))
     axes.grid(axis="x")
     return np.array(x), np.array(points)

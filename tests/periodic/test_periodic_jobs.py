@@ -1,6 +1,7 @@
 """Periodic systems from the command line and from ASE: files, scans, plans and pictures."""
 
 import shutil
+import threading
 from pathlib import Path
 
 import h5py
@@ -8,8 +9,10 @@ import numpy as np
 import pytest
 
 from brpa_mpi import InputError, load, solve
+from brpa_mpi.cli.stop import Stop
 from brpa_mpi.formats.geometry import read_frames
 from brpa_mpi.models import on_mesh, ppp
+from brpa_mpi.store.record import read_record
 from brpa_mpi.units import ANGSTROM
 from tests.launch import JOBS
 
@@ -89,6 +92,26 @@ def test_a_crystal_by_the_command_equals_pyscf(brpa, team):
     mf = cell.KRHF(kpts=cell.make_kpts([2, 1, 1], with_gamma_point=False))
     expected = SOSEX(mf.density_fit(auxbasis="cc-pvdz-ri").run(conv_tol=1e-11)).run()
     assert load("he.h5").e_tot == pytest.approx(expected.e_tot, abs=2e-7)
+
+
+@pytest.mark.collective
+def test_a_crystal_resumes_in_its_scf_and_in_its_cycles(brpa, team, monkeypatch):
+    pytest.importorskip("pyscf")
+    from brpa_mpi.molecules.reference import Journal
+
+    team.on_root(lambda: write("he.xyz"))
+    job = "run he.xyz --basis 6-31g --auxbasis cc-pvdz-ri --kmesh 3x1x1"
+    with monkeypatch.context() as patch:
+        patch.setattr(Stop, "__call__", lambda _: stopping.is_set())
+        stopping, record = threading.Event(), Journal.record
+        patch.setattr(Journal, "record", lambda *state: (stopping.set(), record(*state)))
+        brpa(job, "-o a.h5", status=75)
+    assert read_record(Path("a.h5")).snapshot.stage == "hf"
+    brpa(job, "-o a.h5 --max-cycle 1", status=3)
+    brpa(job, "-o a.h5")
+    brpa(job, "-o b.h5")
+    assert load("a.h5").cycles_resumed == 1
+    assert load("a.h5").e_tot == pytest.approx(load("b.h5").e_tot, abs=2e-7)
 
 
 def test_the_calculator_takes_kpts_as_ase_means_them(brpa):

@@ -15,7 +15,7 @@ from brpa_mpi.parallel.team import Team
 
 # PySCF's time for one three-index integral of a pair of k-points, with its SCF. It varies
 # several-fold with how far the basis functions reach.
-_FLOPS_PER_INTEGRAL, _FLOPS_PER_LATTICE_SUM = 4e4, 4e6
+_FLOPS_PER_INTEGRAL, _FLOPS_PER_LATTICE_SUM = 6e4, 6e6
 _PYSCF_BYTES = 150e6
 
 
