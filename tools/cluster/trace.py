@@ -1,8 +1,9 @@
 """Count the work of BRPA on a hydrogen ring, on more ranks than the machine has cores.
 
 Each run adds a line to build/traces.jsonl, which projection.py reads. It has the CPU time and the
-bytes of each step, from traced_run.py, and the peak memory of all ranks together. This needs Linux,
-a C compiler and the MPICH wheel.
+bytes of each step, from traced_run.py, and the peak memory of all ranks together. A shared machine
+drifts, so the times are scaled to a core of fixed speed. This needs Linux, a C compiler and the
+MPICH wheel.
 """
 
 import argparse
@@ -15,9 +16,14 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+from threadpoolctl import threadpool_limits
+
 from tools.benchmarks.measure import ONE_THREAD, launcher
 
 TRACES = Path(__file__).parents[2] / "build/traces.jsonl"
+CORE_FLOPS = 40e9  # a second, in DGEMM
+PROBE_SIZE = 600  # of a DGEMM that is brief, but leaves the core's own caches as the job's do
 
 
 def descendants(process: int) -> list[int]:
@@ -29,16 +35,18 @@ def descendants(process: int) -> list[int]:
     return [process, *(x for child in children for x in descendants(child))]
 
 
-def peak_memory(job: subprocess.Popen) -> int:
-    """The largest sum of the proportional set sizes, which counts a shared page once."""
-    peak = 0
+def watch(job: subprocess.Popen) -> tuple[int, float]:
+    """The peak memory, which counts a shared page once, and the DGEMM rate while the job runs."""
+    peak, probes, (left, right, product) = 0, [], np.ones((3, PROBE_SIZE, PROBE_SIZE))
     while job.poll() is None:
         start = time.thread_time()
+        np.matmul(left, right, out=product)
+        probes.append(time.thread_time() - start)
         with suppress(OSError, IndexError):  # a process has just ended
             reports = [Path(f"/proc/{x}/smaps_rollup").read_text() for x in descendants(job.pid)]
             peak = max(peak, sum(1024 * int(x.split("\nPss:")[1].split()[0]) for x in reports))
         time.sleep(0.05 + 30 * (time.thread_time() - start))  # so as to take 3% of a core
-    return peak
+    return peak, 2 * PROBE_SIZE**3 / np.mean(probes)
 
 
 def trace(sites: int, ranks: int, scratch: Path) -> dict:
@@ -52,17 +60,22 @@ def trace(sites: int, ranks: int, scratch: Path) -> dict:
     command += ["--lattice", "ring", "--size", str(sites), "--json", "--max-memory", "1TB"]
     with (scratch / "result.json").open("w+") as output:
         job = subprocess.Popen(command, env=environment, stdout=output)
-        memory = peak_memory(job)
+        with threadpool_limits(1):
+            memory, rate = watch(job)
         if job.returncode:
             sys.exit(job.returncode)
         output.seek(0)
         result = json.load(output)
     found = {"sites": sites, "ranks": ranks, "memory": memory, "e_tot": result["e_tot"]}
-    return found | {"cycles": result["cycles"], "steps": json.loads(steps.read_text())}
+    counted = json.loads(steps.read_text())
+    for step in counted.values():
+        step |= {key: step[key] * rate / CORE_FLOPS for key in ("work", "critical")}
+    return found | {"cycles": result["cycles"], "rate": rate, "steps": counted}
 
 
 def show(run: dict) -> None:
-    print(f"H{run['sites']} on {run['ranks']}: {run['e_tot']:.9f}, {run['memory'] / 1e9:.2f} GB")
+    figures = f"{run['e_tot']:.9f}, {run['memory'] / 1e9:.2f} GB, {run['rate'] / 1e9:.0f} Gflop/s"
+    print(f"H{run['sites']} on {run['ranks']}: {figures}")
     print(
         "| Step | CPU seconds | Critical path | MB of a rank | Collectives |\n" + "|---" * 5 + "|"
     )

@@ -101,7 +101,9 @@ def instrument(trace: Trace) -> None:
 
     @contextmanager
     def timed_step(self, step):
-        with trace.step(step), timed(self, step):
+        # The pair sums end in no collective, so their last stretch belongs to the screening too.
+        name = "pair sums and screening" if step in ("pair sums", "screening") else step
+        with trace.step(name), timed(self, step):
             yield
 
     Runtime.timed = timed_step
