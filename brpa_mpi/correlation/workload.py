@@ -154,6 +154,7 @@ class Cost:
     private_bytes: float = 0.0  # on each rank
     items: float = math.inf  # the most ranks that can share the time
     region_bytes: float = 0.0  # for all sites, of which a rank needs those of a region of pairs
+    moved_bytes: float = 0.0  # divided copies in another layout, which a lone rank does not need
 
     @property
     def total(self) -> float:
@@ -162,7 +163,8 @@ class Cost:
     def bytes_on(self, counted: int, ranks: int) -> float:
         """Of one node with `counted` ranks, out of so many `ranks` in all."""
         region = self.region_bytes * min(1.0, _REGION_SIDES / math.sqrt(ranks))
-        own = self.private_bytes + self.split_bytes / ranks + region
+        divided = self.split_bytes + self.moved_bytes * (ranks > 1)
+        own = self.private_bytes + divided / ranks + region
         return self.shared_bytes + counted * own
 
     def __add__(self, other: "Cost") -> "Cost":

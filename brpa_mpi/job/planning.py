@@ -36,6 +36,9 @@ _EXCHANGE_STEP = 1  # in the cost of an algorithm that can hold its exchange
 # For a Brueckner cycle: the flops over N^3 of the products around Sigma, which the rows divide, and
 # the whole matrices that a node receives for them.
 _BRUECKNER_PRODUCTS, _BRUECKNER_GATHERED = 38.0, 24
+# On a grid, the flops over N^2 that more ranks do not shorten: rank 0 builds h and V, and each
+# rank's products read whole matrices. They follow the fit of tools/cluster/projection.py.
+_BUILDING_FLOPS, _UNSPLIT_CYCLE_FLOPS = 4000.0, 1300.0
 WORTHWHILE_EFFICIENCY = 0.5
 _MOST_RANKS = 2**16
 
@@ -118,7 +121,9 @@ class Plan:
         else:
             steps.append((self._hartree_fock.work, 1))
             diagonalisations += self._hartree_fock.diagonalisations
-            if not self._work.on_grid:
+            if self._work.on_grid:
+                serial = (_BUILDING_FLOPS + self.cycles * _UNSPLIT_CYCLE_FLOPS) * size**2
+            else:
                 serial = (self._hartree_fock.fock_matrices + cycles) * 120.0 * size**4
         for step, repeats in steps:
             split += repeats * step.parallel * _largest_share(step.items, ranks)

@@ -71,7 +71,7 @@ class AmplitudeSolver:
         else:
             time = (0.36 * work.digits + 1) * (4 if work.diagonal else 6) * m * n**3 * slowdown**2
             if not direct_energy_by_integral(work.request, n):
-                solve = Cost(time, 0, 2.5 * stack, 8.5 * stack)
+                solve = Cost(time, 0, 2.5 * stack, 6.5 * stack, moved_bytes=2 * stack)
             elif for_exchange:  # L takes fewer nodes, and single precision
                 solve = Cost(0.5 * time, 0, stack, 5 * stack)
             else:
