@@ -1,7 +1,8 @@
 """Parallel efficiency from the runs of trace.py, and its projection to a cluster.
 
 The critical path of each step is fitted as a N^3 / P + b N^2 / P + c N^2 + d, for N sites on P
-ranks, with no negative coefficient. Diagonalisations follow the model in parallel/linalg.py, times
+ranks, with no negative coefficient. Factorisations take the form of the ScaLAPACK Users' Guide,
+a N^3 / P + b N^2 / sqrt(P) + c N. Diagonalisations follow the model in parallel/linalg.py, times
 one fitted factor. Runs that are not in FITTED check the fit.
 """
 
@@ -32,12 +33,15 @@ def critical(run: dict, start_up: bool = True) -> float:
 def terms(step: str, sites: int, ranks: int) -> np.ndarray:
     if step == "diagonalisations":
         return np.array([diagonalisation_flops(sites, ranks, 1, scalapack=True)])
+    if step == "factorisations":
+        return np.array([sites**3 / ranks, sites**2 / math.sqrt(ranks), sites])
     return np.array([sites**3 / ranks, sites**2 / ranks, sites**2, 1.0])
 
 
 class Model:
     def __init__(self, runs: list[dict]) -> None:
-        self._widest = max(runs, key=lambda run: run["ranks"])
+        by_size = sorted(runs, key=lambda run: (run["sites"], run["ranks"]))
+        self._narrower, self._widest = by_size[-2:]
         self._coefficients = {}
         for step in self._widest["steps"]:
             # Small matrices take another route through LAPACK.
@@ -57,17 +61,21 @@ class Model:
     def network(self, sites: int, ranks: int) -> float:
         """Seconds, if no message overlaps with work.
 
-        Bytes grow as N^2. A rank's own fall only as 1 / sqrt(P), as those of its region of F do.
-        Each collective is charged a message to every rank.
+        Bytes grow as N^2. In each step, a rank's own fall with the power of P that they show
+        between the two widest runs. Each collective is charged a message to every rank.
         """
         if ranks <= RANKS_PER_NODE:
             return 0.0
         run = self._widest
-        own, shared, collectives = (
+        into_node, collectives = (
             sum(step[key] for step in run["steps"].values())
-            for key in ("bytes", "node bytes", "collectives")
+            for key in ("node bytes", "collectives")
         )
-        into_node = shared + RANKS_PER_NODE * own * math.sqrt(run["ranks"] / ranks)
+        widenings = math.log(ranks / run["ranks"], run["ranks"] / self._narrower["ranks"])
+        for name, step in run["steps"].items():
+            if name not in START_UP:  # which sends shared arrays alone
+                fall = step["bytes"] / self._narrower["steps"][name]["bytes"]
+                into_node += RANKS_PER_NODE * step["bytes"] * fall**widenings
         return into_node * (sites / run["sites"]) ** 2 / BANDWIDTH + collectives * ranks * LATENCY
 
     def seconds(self, sites: int, ranks: int) -> float:

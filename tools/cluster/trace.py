@@ -35,6 +35,10 @@ def descendants(process: int) -> list[int]:
     return [process, *(x for child in children for x in descendants(child))]
 
 
+def bytes_in(report: str, field: str) -> int:
+    return 1024 * int(report.split(f"\n{field}:")[1].split()[0])
+
+
 def watch(job: subprocess.Popen) -> tuple[int, float]:
     """The peak memory, which counts a shared page once, and the DGEMM rate while the job runs."""
     peak, probes, (left, right, product) = 0, [], np.ones((3, PROBE_SIZE, PROBE_SIZE))
@@ -44,7 +48,9 @@ def watch(job: subprocess.Popen) -> tuple[int, float]:
         probes.append(time.thread_time() - start)
         with suppress(OSError, IndexError):  # a process has just ended
             reports = [Path(f"/proc/{x}/smaps_rollup").read_text() for x in descendants(job.pid)]
-            peak = max(peak, sum(1024 * int(x.split("\nPss:")[1].split()[0]) for x in reports))
+            peak = max(peak, sum(bytes_in(report, "Pss") for report in reports))
+            # A lone rank is the job itself, and its own record misses no brief peak.
+            peak = max(peak, bytes_in(Path(f"/proc/{job.pid}/status").read_text(), "VmHWM"))
         time.sleep(0.05 + 30 * (time.thread_time() - start))  # so as to take 3% of a core
     return peak, 2 * PROBE_SIZE**3 / np.mean(probes)
 
@@ -90,7 +96,9 @@ def main() -> None:
     parser.add_argument("ranks", type=int, nargs="+")
     arguments = parser.parse_args()
     TRACES.parent.mkdir(exist_ok=True)
+    cores = sorted(os.sched_getaffinity(0))
     for ranks in arguments.ranks:
+        os.sched_setaffinity(0, cores[:ranks])  # the DGEMM must run on a core that the job uses
         with tempfile.TemporaryDirectory() as scratch:
             run = trace(arguments.sites, ranks, Path(scratch))
         with TRACES.open("a") as file:
