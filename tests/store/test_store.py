@@ -235,13 +235,16 @@ def test_a_file_that_h5py_has_open_is_read(mode, folder, team):
     [("result", "e_hf", 1e3, "Hartree-Fock energy"), ("input", "nelec", (5, 5), "10 electrons")],
 )
 def test_a_result_on_an_outdated_reference_opens_but_is_not_served(
-    group, name, value, cause, folder
+    group, name, value, cause, folder, team
 ):
     model, path = systems.factorised(1, 8, nelec=(3, 3)).hamiltonian, folder / "a.h5"
     right = solve(model, "hf", output=path).e_tot
     assert solve(model, "hf", output=path).e_tot == right
-    with h5py.File(path, "r+") as file:
-        file[group].attrs[name] = value
+    team.barrier()  # no rank may still be reading
+    if team.is_root:
+        with h5py.File(path, "r+") as file:
+            file[group].attrs[name] = value
+    team.barrier()
     assert load(path).e_tot == right
     with pytest.raises(InputError, match=f"outdated reference.*{cause}.*--overwrite"):
         solve(model, "hf", output=path)
