@@ -52,6 +52,7 @@ def occupations(mf: Any) -> Array:
 
 def working_copy(mf: Any) -> Any:
     """A silent `mf` on which PySCF may cache what it likes, with no dispersion in energy_nuc."""
+    from pyscf import df
     from pyscf.soscf.newton_ah import _CIAH_SOSCF
 
     own = mf.copy()
@@ -63,10 +64,11 @@ def working_copy(mf: Any) -> Any:
     for name in ("with_df", "grids", "nlcgrids"):
         if getattr(own, name, None) is not None:
             setattr(own, name, copy.copy(getattr(own, name)))
-    if hasattr(getattr(own, "with_df", None), "_rsh_df"):
-        if own.with_df.auxmol is None:  # integrals that the user gave, which a copy leaves out
-            own.with_df._cderi = (getattr(mf, "_scf", None) or mf).with_df._cderi
-        own.with_df._rsh_df = dict(own.with_df._rsh_df)
+    fit: Any = getattr(own, "with_df", None)
+    if isinstance(fit, df.DF) and fit.auxmol is None:  # a copy leaves out integrals the user gave
+        fit._cderi = (getattr(mf, "_scf", None) or mf).with_df._cderi
+    if hasattr(fit, "_rsh_df"):
+        fit._rsh_df = dict(fit._rsh_df)
     for name in {"with_dftd3", "with_dftd4"} & set(vars(own)):  # the wrappers of those packages
         setattr(own, name, None)
     return own
