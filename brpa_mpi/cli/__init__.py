@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -25,6 +26,8 @@ def _without_collection() -> Iterator[None]:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # PySCF says this whenever it looks for a crystal's fitting set in vain, and then generates one.
+    warnings.filterwarnings("ignore", "Basis may be available in basis-set-exchange")
     # USR1 kills a process that does not expect it, so listen before the slow imports.
     with Stop(listen=arguments[:1] == ["run"]) as stop:
         with _without_collection():
