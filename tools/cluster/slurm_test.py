@@ -174,7 +174,8 @@ def main() -> None:
     arguments = parser.parse_args()
     os.environ["BRPA_SRUN_MPI"] = arguments.mpi
     os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    os.environ.pop("OMP_NUM_THREADS", None)
+    for name in [x for x in os.environ if x.endswith("_NUM_THREADS")]:
+        del os.environ[name]  # a job would inherit it, and prefer it to what Slurm grants
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         try:
